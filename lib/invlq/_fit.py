@@ -1,0 +1,102 @@
+"""The best costs within a structure."""
+
+from typing import Any
+
+import numpy as np
+
+from . import _checks as check
+from ._certificate import TOLERANCE, certify
+from ._linalg import Array, Lyapunov
+from ._model import Plant, running_weights, stable_loop
+from ._player_fit import PlayerFit
+from ._solution import Solution
+from ._structure import Weight, masked, named_mask, state_weights
+
+
+def fit_costs(
+    plant: Plant,
+    K: Any,
+    structure: Any = "diagonal",
+    *,
+    R: Any = None,
+    input_structure: str | None = None,
+    cross_weights: bool = False,
+    nonnegative: bool = True,
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """Find the costs of a given form that come closest to making K an equilibrium.
+
+    Each player's gain error ‖R_ii⁻¹B_iᵀX_i − K_i C_i‖, with X_i as in `verify`, is minimized over the allowed weights.
+    The scale is fixed by R_ii[0, 0] = 1. An inexact fit is returned, not refused: the certificate gives its gain error
+    and regret, and ``identifiability`` says which weights the gains determine.
+
+    Parameters
+    ----------
+    plant : Plant
+    K : list of stabilizing (m_i, p_i) gains.
+    structure : the form of Q_i, for all players or in a list with one per player: "diagonal"; "output" for C_iᵀ W C_i;
+        "full"; a boolean (n, n) mask of the entries that may be non-zero; or a list of symmetric (n, n) basis matrices.
+    R : weights to keep fixed, as a table or flat list with None for the rest. A given R_ii sets the scale.
+    input_structure : "diagonal" or "full", the form of R_ij. None is "diagonal" where Q_i is, and "full" elsewhere.
+    cross_weights : also fit the R_ij, j ≠ i, that R leaves open. Otherwise they are zero.
+    nonnegative : keep Q_i and R_ij positive semidefinite. R_ii always stays positive definite.
+        Forms that are not diagonal may need the extra ``sdp`` for this.
+    tolerance : largest relative gain error that the certificate passes.
+
+    Raises
+    ------
+    InputError
+        For bad shapes, an unknown structure, or gains that do not stabilize.
+    ConvergenceError
+        If the semidefinite solver fails.
+
+    Examples
+    --------
+    >>> fit = fit_costs(Plant([[0, 1], [0, 0]], [[0, 1]]), K=[[2, 3]])
+    >>> fit.Q[0].diagonal().round(6).tolist(), fit.identifiability[0].identifiable
+    ([4.0, 5.0], True)
+    """
+    gains, F, loop = stable_loop(plant, K)
+    fits = player_fits(plant, F, loop, structure, R, input_structure, cross_weights)
+    thetas, used_sdp = zip(*(fit.best(nonnegative) for fit in fits))
+    Q, weights = (list(part) for part in zip(*(fit.costs(theta) for fit, theta in zip(fits, thetas))))
+    X = [loop.solve(W) for W in running_weights(F, Q, weights, None)]
+    return Solution(
+        *(Q, weights, X, gains, plant.C),
+        certificate=certify(plant, loop, F, Q, weights, tolerance=tolerance, regret=True),
+        method="fit_costs",
+        plant=plant,
+        notes=[f"Player {i + 1}: CVXPY kept the weights semidefinite." for i, sdp in enumerate(used_sdp) if sdp],
+        identifiability=[fit.identifiability(theta) for fit, theta in zip(fits, thetas)],
+    )
+
+
+def player_fits(
+    plant: Plant,
+    F: list[Array],
+    loop: Lyapunov,
+    structure: Any,
+    R: Any = None,
+    input_structure: str | None = None,
+    cross_weights: bool = False,
+) -> list[PlayerFit]:
+    check.choice(input_structure, "input_structure", [None, "diagonal", "full"])
+    given, values = check.weight_entries(R, plant.input_sizes), check.input_weights(R, plant.input_sizes)
+    fits = []
+    for i, state_weight in enumerate(state_weights(structure, plant.C)):
+        form = input_structure or ("diagonal" if state_weight.is_diagonal else "full")
+        row = [
+            _input_weight(f"R[{j}]", form, F_j, values[i][j], is_free=given[i][j] is None and (cross_weights or j == i))
+            for j, F_j in enumerate(F)
+        ]
+        fits.append(PlayerFit(loop, plant.B[i], F[i], [state_weight, *row], i))
+    return fits
+
+
+def _input_weight(symbol: str, form: str, F: Array, value: Array | None, is_free: bool) -> Weight:
+    """``value`` is None for an open own weight, whose first entry then fixes the scale."""
+    mask = named_mask(form, len(F)) & is_free
+    if value is None:
+        value = np.zeros(mask.shape)
+        value[0, 0], mask[0, 0] = 1.0, False
+    return masked(symbol, mask, F, value)
