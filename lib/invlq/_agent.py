@@ -10,12 +10,11 @@ from . import _checks as check
 from ._certificate import gain_scale
 from ._data_dynamics import DataDynamics, stable_data_loop
 from ._errors import ConvergenceError, StepSizeError
-from ._gain_map import GainMap
+from ._gain_map import CONVERGED, GainMap
 from ._linalg import Array, norm, right_inverse
 from ._model import input_cost
 from ._own_weight import complete_weights
 from ._solution import Solution, Step
-from ._stages import CONVERGED
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ class BlockRegression:
     gram: Array
     moment: Array
     whitening: Array
+    shape: tuple[int, int]
 
     @classmethod
     def of(cls, Z: Array, Y: Array, position: Array, instruments: Array | None = None) -> "BlockRegression":
@@ -29,14 +30,16 @@ class BlockRegression:
         V = white if instruments is None else instruments @ whitening
         ends = np.searchsorted(position, np.arange(BLOCKS + 1) / BLOCKS)
         blocks = [slice(*pair) for pair in zip(ends, ends[1:])]
-        return cls(np.array([V[b].T @ white[b] for b in blocks]), np.array([V[b].T @ Y[b] for b in blocks]), whitening)
+        gram, moment = (np.array([V[b].T @ M[b] for b in blocks]) for M in (white, Y))
+        return cls(gram, moment, whitening, (Z.shape[1], Y.shape[1]))
 
     def solve(self, counts: Array | None = None) -> Array:
         """θ, with each block taken ``counts`` times. Several rows of counts give several θ."""
         counts = np.ones(BLOCKS) if counts is None else counts
-        return (
-            self.whitening @ np.linalg.pinv(np.tensordot(counts, self.gram, 1)) @ np.tensordot(counts, self.moment, 1)
-        )
+        gram, moment = np.tensordot(counts, self.gram, 1), np.tensordot(counts, self.moment, 1)
+        # The ridge is lost in rounding for the whole record, and keeps a degenerate resample solvable.
+        theta = self.whitening @ np.linalg.solve(gram + 1e-15 * np.eye(len(self.whitening)), moment)
+        return theta.reshape(*counts.shape[:-1], *self.shape)
 
     def standard_error(self) -> Array:
         """By leaving out one block at a time, which allows for any correlation within a block."""

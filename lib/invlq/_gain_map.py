@@ -9,6 +9,7 @@ from ._certificate import improved_gain
 from ._errors import StepSizeError
 from ._linalg import Array, InputSpace, column_norms, norm, right_inverse, sym
 
+CONVERGED = 1e-11  # relative gain error at which a descent stops
 _MOST_CORRECTION_STEPS = 100_000
 
 

@@ -19,12 +19,14 @@ class Identification:
     Attributes
     ----------
     window : length of the windows, in the recording's time unit.
+    refined : whether the estimate is the one refined with a Kalman filter.
     standard_error : (n, n + m) standard errors of [A, B_1, ..., B_N].
     sensor_noise : (n,) estimated standard deviation of the noise on each state.
     residual : share of the windowed ẋ that the model leaves unexplained, for the worst state.
     """
 
     window: float
+    refined: bool
     standard_error: Array
     sensor_noise: Array
     residual: float

@@ -11,13 +11,13 @@ from ._certificate import gain_scale, improved_gain
 from ._data_dynamics import DataDynamics, stable_data_loop
 from ._dynamics import Dynamics, ModelDynamics
 from ._errors import ConvergenceError, InputError, StepSizeError
-from ._gain_map import GainMap
+from ._gain_map import CONVERGED, GainMap
 from ._linalg import Array, norm
 from ._model import Plant, input_cost, stable_loop
 from ._own_weight import complete_weights
 from ._solution import Solution, Step
 
-CONVERGED = 1e-10
+_NEWTON_CONVERGED = 1e-10
 
 
 class Stages:
@@ -112,7 +112,7 @@ class Stages:
                 if not np.abs(X[i]).max() < 1e50:
                     raise ConvergenceError(f"Newton's iteration diverged for player {i + 1}.", residuals)
                 F[i] = gain_map.gain(X[i]) @ C_i
-            if residuals[-1] < CONVERGED:
+            if residuals[-1] < _NEWTON_CONVERGED:
                 return X
         raise ConvergenceError(f"Newton's iteration did not converge in {max_sweeps} sweeps.", residuals)
 
