@@ -1,7 +1,7 @@
 """Inverse linear-quadratic differential games with output feedback.
 
 Players steer ẋ = A x + Σ B_i u_i by u_i = −K_i C_i x. Given the gains, find costs that make them a Nash equilibrium.
-Start with `Plant` and `solve`. The modules ``invlq.examples`` and ``invlq.plots`` are imported by name.
+Start with `Plant` and `solve`. The modules examples, paper, platoon, plots and course are imported by name.
 """
 
 from ._agent import Agent

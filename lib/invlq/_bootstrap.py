@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
 from . import _checks as check
 from ._block_regression import BLOCKS, BlockRegression
@@ -158,13 +157,13 @@ def _refit(
 
 
 def _interval_end(solution: Solution, samples: list[Costs], level: float, side: int) -> tuple[list[Array], check.Table]:
-    # Plain percentiles of so few blocks are too narrow; this widens them as Student's t widens a normal interval.
-    tail = ndtr(side * np.sqrt(BLOCKS / (BLOCKS - 1)) * stdtrit(BLOCKS - 1, (1 + level) / 2))
+    tail = (1 + side * level) / 2
     ends = []
     for i, free in enumerate(solution.identifiability or []):
         directions = [free.Q_directions, *free.R_directions]
         values = [
-            np.quantile([s[i][k] for s in samples], tail, axis=0, method="weibull") for k in range(len(directions))
+            np.quantile([s[i][k] for s in samples], tail, axis=0, method="median_unbiased")
+            for k in range(len(directions))
         ]
         ends.append([np.where(d.any(axis=0), side * np.inf, value) for d, value in zip(directions, values)])
     return [row[0] for row in ends], [row[1:] for row in ends]

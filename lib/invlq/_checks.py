@@ -176,3 +176,9 @@ def instance(value: Any, kind: type, name: str) -> None:
 def choice(value: Any, name: str, options: Sequence[Any]) -> None:
     if not any(value is option or (isinstance(value, str) and value == option) for option in options):
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def example_number(number: Any) -> int:
+    if number not in (1, 2, 3):
+        raise InputError(f"The paper has examples 1, 2 and 3; got {number!r}.")
+    return int(number)

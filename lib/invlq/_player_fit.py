@@ -26,17 +26,22 @@ class PlayerFit:
         self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
         n, m = B.shape
         # Entry (a, b) of BᵀX is ⟨Y, W⟩ for the running weight W: one adjoint solve per row, whatever the basis.
-        rows = [self._row(loop.solve_adjoint(sym(np.outer(column, unit)))) for column in B.T for unit in np.eye(n)]
-        self._BX = np.reshape(rows, (m, n, -1))
+        Y = np.array([loop.solve_adjoint(sym(np.outer(column, unit))) for column in B.T for unit in np.eye(n)])
+        seen = [weight.lift @ Y @ weight.lift.T for weight in weights]
+        constant = sum(np.tensordot(Y_w, weight.offset) for weight, Y_w in zip(weights, seen))
+        columns = [weight.basis @ Y_w.reshape(m * n, -1).T for weight, Y_w in zip(weights, seen)]
+        self._BX = np.vstack([constant, *columns]).T.reshape(m, n, -1)
+        self._natural_scale = np.concatenate([_natural_scale(weight, Y_w) for weight, Y_w in zip(weights, seen)])
         own = weights[self._own]
         self._R = np.zeros((m, m, 1 + self._size))
         self._R[:, :, 0] = own.offset
         self._R[:, :, 1:][:, :, self._parts[self._own]] = own.basis.T.toarray().reshape(m, m, -1)
 
-    def _row(self, Y: Array) -> Array:
-        seen = [(weight.lift @ Y @ weight.lift.T).ravel() for weight in self._weights]
-        constant = sum(weight.offset.ravel() @ Y_w for weight, Y_w in zip(self._weights, seen))
-        return np.concatenate([[constant], *(weight.basis @ Y_w for weight, Y_w in zip(self._weights, seen))])
+    def _column_scale(self, M: Array) -> Array:
+        """Column norms, except that a column which nearly vanishes is not blown up to unit length."""
+        norms = np.maximum(np.linalg.norm(M, axis=0), self._natural_scale)
+        largest = norms.max(initial=0) or 1.0
+        return np.where(norms > 1e-14 * largest, norms, largest)
 
     def costs(self, theta: Array) -> tuple[Array, list[Array]]:
         """Q and the row of R."""
@@ -88,7 +93,7 @@ class PlayerFit:
         lower = np.full(self._size, -np.inf)
         for k in definite:
             lower[self._parts[k]] = self._weights[k].least_values(floors[k])
-        result, scale = np.where(free, 0.0, theta), _column_scale(system[:, 1:])[free]
+        result, scale = np.where(free, 0.0, theta), self._column_scale(system[:, 1:])[free]
         M, target = system[:, 1:][:, free] / scale, -system @ np.append(1.0, result)
         result[free] = _bounded_least_squares(M, target, lower[free] * scale) / scale
         matrices = self._matrices(result)
@@ -112,7 +117,7 @@ class PlayerFit:
 
     def identifiability(self, theta: Array) -> Identifiability:
         M = self._linearized(theta, self._F + self._miss(theta))[:, 1:]
-        scale = _column_scale(M)
+        scale = self._column_scale(M)
         _, singular, Vt = np.linalg.svd(M / scale, full_matrices=M.shape[1] > len(M))
         rank = int(np.sum(singular > _RANK_TOLERANCE * singular.max(initial=0)))
         names = [name for weight in self._weights for name in weight.names]
@@ -125,11 +130,10 @@ class PlayerFit:
         return Identifiability(names, [name for name, m in zip(names, moves) if m], lift.T @ W @ lift, R, condition)
 
 
-def _column_scale(M: Array) -> Array:
-    """Column norms. A column that is zero but for rounding is not blown up to unit length."""
-    norms = np.linalg.norm(M, axis=0)
-    largest = norms.max(initial=0) or 1.0
-    return np.where(norms > 1e-14 * largest, norms, largest)
+def _natural_scale(weight: Weight, Y: Array) -> Array:
+    """The effect that each basis matrix would have without cancellation, judged by that of the diagonal entries."""
+    units = np.sqrt(np.linalg.norm(np.diagonal(Y, axis1=1, axis2=2), axis=0))
+    return abs(weight.basis) @ np.outer(units, units).ravel()
 
 
 def _bounded_least_squares(M: Array, target: Array, lower: Array) -> Array:

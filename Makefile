@@ -1,0 +1,61 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+READY := .venv/ready
+NOTEBOOKS := $(wildcard notebooks/*.ipynb)
+RUNS := $(NOTEBOOKS:notebooks/%.ipynb=run-%)
+
+export PATH := $(BIN):$(PATH)
+# Small matrices gain nothing from threads, and one thread gives the same figures on every run.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+# Another backend would drop the inline figures.
+unexport MPLBACKEND
+
+.PHONY: figures test test-browser lint lab html notebooks constraints $(RUNS)
+
+figures: $(READY)
+	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
+	$(MAKE) run-10_benchmarks
+
+$(RUNS): run-%: $(READY)
+	mkdir -p build/notebooks
+	$(BIN)/papermill --no-progress-bar --log-level ERROR notebooks/$*.ipynb build/notebooks/$*.ipynb
+
+# nbval runs on a copy, because notebooks write figures.
+test: $(READY)
+	rm -rf build/nbval && mkdir -p build/nbval && cp -r notebooks build/nbval/
+	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadscope --nbval-lax --nbval-current-env build/nbval/notebooks/*.ipynb
+
+test-browser: $(READY)
+	$(BIN)/pytest -q -m browser tests/test_browser.py
+
+lint: $(READY)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+lab: $(READY)
+	$(BIN)/jupyter lab notebooks/00_start_here.ipynb --ServerApp.root_dir=.
+
+html: $(READY)
+	$(BIN)/jupyter nbconvert --to html --output-dir build/html $(NOTEBOOKS)
+	sed -i.bak -E 's/(href="[0-9]{2}_[a-z_]+)\.ipynb/\1.html/g' build/html/*.html && rm build/html/*.bak
+	cp build/html/00_start_here.html build/html/index.html
+
+# Refreshes the outputs stored in notebooks/. Sliders are dropped from them: they need a running kernel.
+notebooks: $(READY)
+	$(BIN)/jupyter nbconvert --execute --inplace --coalesce-streams --ExecutePreprocessor.record_timing=False \
+		--ExecutePreprocessor.store_widget_state=False $(NOTEBOOKS)
+	$(BIN)/jupyter nbconvert --inplace --TagRemovePreprocessor.enabled=True \
+		--TagRemovePreprocessor.remove_all_outputs_tags=slider $(NOTEBOOKS)
+
+constraints: $(READY)
+	echo "# The versions that the tests ran with. Written by make constraints." > constraints.txt
+	$(BIN)/pip freeze --exclude-editable >> constraints.txt
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "invlq needs Python 3.11 or later")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@

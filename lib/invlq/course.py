@@ -1,0 +1,78 @@
+"""What every notebook of the course needs: its parameters checked, the style set, and its figures saved."""
+
+import ast
+import difflib
+from pathlib import Path
+from typing import Any
+
+from . import plots
+from ._errors import InputError, require
+
+__all__ = ["Figures", "parse", "project_folder", "start"]
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+class Figures:
+    """Saves figures into ``folder`` as PNG and PDF, with the same bytes for the same figure."""
+
+    def __init__(self, folder: Any) -> None:
+        self.folder = Path(folder)
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def save(self, figure: Any, name: str) -> None:
+        figure.savefig(self.folder / f"{name}.png", metadata={"Software": None})
+        figure.savefig(self.folder / f"{name}.pdf", metadata={"CreationDate": None, "Creator": None, "Producer": None})
+
+
+def start(figure_dir: Any = None) -> Figures:
+    """Set the figure style, and refuse parameters from papermill that the notebook does not have.
+
+    ``figure_dir=None`` is the project's figures folder. Raises `InputError` for a misspelt parameter.
+    """
+    shell = require("IPython", "notebooks", "invlq.course").get_ipython()
+    cells = shell.user_ns["In"] if shell else []
+    for declared, injected in zip(cells, cells[1:]):
+        # papermill puts this cell after the defaults, and only warns about names that they lack.
+        if injected.startswith("# Parameters\n") and (known := _assigned(declared)):
+            for name in sorted(_assigned(injected) - known):
+                guess = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name, known, 1))
+                raise InputError(f"There is no parameter {name}.{guess} Known: {', '.join(sorted(known))}.")
+    plots.use_style()
+    return Figures(project_folder() / "figures" if figure_dir is None else figure_dir)
+
+
+def project_folder() -> Path:
+    """The checkout that the working folder is in; failing that, the one invlq runs from, or the working folder."""
+    here = Path.cwd()
+    folders = [here, *here.parents, Path(__file__).parents[2]]
+    return next((folder for folder in folders if (folder / "notebooks" / "00_start_here.ipynb").exists()), here)
+
+
+def parse(value: Any) -> Any:
+    """Undo ``papermill -p``, which passes lists and "false" as text. Any other value is returned as it is.
+
+    Examples
+    --------
+    >>> parse("[[u1], [u2]]"), parse("x1,x2"), parse("(17, None)"), parse("false")
+    ([['u1'], ['u2']], ['x1', 'x2'], [17, None], False)
+    """
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    if not text.startswith(("[", "(")):
+        return [part.strip() for part in text.split(",")] if "," in text else _WORDS.get(text.lower(), value)
+    try:
+        parsed = ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        yaml = require("yaml", "notebooks", "invlq.course")
+        try:
+            parsed = yaml.safe_load(text)
+        except yaml.YAMLError:
+            raise InputError(f"{value!r} is not a list; write it like \"['x1', 'x2']\".") from None
+    return list(parsed) if isinstance(parsed, tuple) else parsed
+
+
+def _assigned(source: str) -> set[str]:
+    names = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Name))
+    return {node.id for node in names if isinstance(node.ctx, ast.Store)}
