@@ -19,7 +19,9 @@ figures: $(READY)
 
 $(RUNS): run-%: $(READY)
 	mkdir -p build/notebooks
-	$(BIN)/papermill --no-progress-bar --log-level ERROR notebooks/$*.ipynb build/notebooks/$*.ipynb
+	$(BIN)/papermill --no-progress-bar --log-level ERROR notebooks/$*.ipynb build/notebooks/$*.ipynb $(PARAMETERS)
+
+run-09_your_own_data: PARAMETERS = -p output_dir build/results -p figure_dir figures
 
 # nbval runs on a copy, because notebooks write figures.
 test: $(READY)

@@ -49,8 +49,10 @@ def project_folder() -> Path:
     return next((folder for folder in folders if (folder / "notebooks" / "00_start_here.ipynb").exists()), here)
 
 
-def parse(value: Any) -> Any:
+def parse(value: Any, *, lists: bool = True) -> Any:
     """Undo ``papermill -p``, which passes lists and "false" as text. Any other value is returned as it is.
+
+    ``lists=False`` leaves commas and brackets alone, as a file name needs.
 
     Examples
     --------
@@ -60,14 +62,14 @@ def parse(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     text = value.strip()
-    if not text.startswith(("[", "(")):
-        return [part.strip() for part in text.split(",")] if "," in text else _WORDS.get(text.lower(), value)
+    if not lists or not ("," in text or text.startswith(("[", "("))):
+        return _WORDS.get(text.lower(), value)
     try:
         parsed = ast.literal_eval(text)
     except (ValueError, SyntaxError):
         yaml = require("yaml", "notebooks", "invlq.course")
         try:
-            parsed = yaml.safe_load(text)
+            parsed = yaml.safe_load(text if text.startswith("[") else f"[{text}]")
         except yaml.YAMLError:
             raise InputError(f"{value!r} is not a list; write it like \"['x1', 'x2']\".") from None
     return list(parsed) if isinstance(parsed, tuple) else parsed
