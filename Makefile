@@ -47,10 +47,12 @@ html: $(READY)
 
 # Refreshes the outputs stored in notebooks/. Sliders are dropped from them: they need a running kernel.
 notebooks: $(READY)
-	$(BIN)/jupyter nbconvert --execute --inplace --coalesce-streams --ExecutePreprocessor.record_timing=False \
-		--ExecutePreprocessor.store_widget_state=False $(NOTEBOOKS)
-	$(BIN)/jupyter nbconvert --inplace --TagRemovePreprocessor.enabled=True \
-		--TagRemovePreprocessor.remove_all_outputs_tags=slider $(NOTEBOOKS)
+	$(BIN)/jupyter nbconvert --execute --inplace --coalesce-streams --ExecutePreprocessor.record_timing=False $(NOTEBOOKS)
+	$(BIN)/jupyter nbconvert --inplace $(NOTEBOOKS) \
+		--TagRemovePreprocessor.enabled=True --TagRemovePreprocessor.remove_all_outputs_tags=slider \
+		--ClearMetadataPreprocessor.enabled=True --ClearMetadataPreprocessor.clear_cell_metadata=False \
+		--ClearMetadataPreprocessor.preserve_nb_metadata_mask=kernelspec \
+		--ClearMetadataPreprocessor.preserve_nb_metadata_mask=language_info
 
 constraints: $(READY)
 	echo "# The versions that the tests ran with. Written by make constraints." > constraints.txt

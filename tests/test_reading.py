@@ -79,6 +79,8 @@ def test_files_as_people_save_them(read, content):
         (GERMAN.replace("1234,5", "1.234"), "row 4, column 'Höhe'.*decimals or thousands"),
         (stamped("01/02/2026", "01/03/2026", "01/04/2026", "01/05/2026"), "row 3.*day-first"),
         (stamped("12:00:59", "12:00:59.5", "noon", "12:01:00.5"), "row 4, column 't'.*not a time"),
+        (CLEAN.replace("0.0,", "#DIV/0!,"), "row 2, column 't'.*not a number"),
+        (stamped(*(f"45355.{k:05}" for k in range(4))), "row 2, column 't'.*counted in days"),
         (b"PK\x03\x04", "spreadsheet"),
     ],
 )
@@ -90,6 +92,16 @@ def test_broken_or_ambiguous_files_name_the_place(read, content, message):
 def test_options_settle_ambiguity(read):
     assert read(GERMAN.replace("1234,5", "1.234"), decimal=",").x[2, 0] == 1234
     assert read(stamped(*(f"0{day}/02/2026" for day in "1234")), time_format="%d/%m/%Y").t[1] == 86400
+
+
+def test_date_numbers_become_seconds(read):
+    recording = read(stamped(*(f"{45355.5 + t / 86400:.11f}" for t in T)), time_format="days")
+    assert recording.t == pytest.approx(T, abs=1e-5)
+
+
+def test_missing_first_time_is_reported(read):
+    with pytest.warns(DataWarning, match="row 2, column 't'"):
+        assert read(CLEAN.replace("0.0,", ",")).t.tolist() == T[1:]
 
 
 def test_missing_samples_split_and_time_range_selects(read):

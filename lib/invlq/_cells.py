@@ -104,7 +104,8 @@ def _readings(pd: Any, text: Any) -> list[Any]:
     versions = [text]
     if parts := re.match(_DAY_AND_MONTH, first):
         year = r"\3" if len(parts[3]) == 4 else r"20\3"
-        versions = [text.str.replace(_DAY_AND_MONTH, year + order, regex=True) for order in (r"-\2-\1", r"-\1-\2")]
+        orders = [r"-\2-\1"] if "." in parts[0] else [r"-\2-\1", r"-\1-\2"]  # dots always put the day first
+        versions = [text.str.replace(_DAY_AND_MONTH, year + order, regex=True) for order in orders]
         # The fallback parser would quietly swap an impossible month with the day.
         versions = [version.mask(version.str.match(r"\d{4}-(1[3-9]|[23]\d)-", na=False)) for version in versions]
     style = "mixed" if re.search("[A-Za-z]{2}", first) else "ISO8601"

@@ -5,14 +5,17 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from . import _checks as check
-from ._cells import decimal_mark, elapsed_seconds, is_missing, is_number, parse_numbers, parse_times
+from ._cells import Locate, decimal_mark, elapsed_seconds, is_missing, is_number, parse_numbers, parse_times
 from ._errors import InputError, require
 from ._linalg import Array
+
+_NUMERIC_TIMES = ("days", "number")
 
 
 class Selection:
@@ -94,7 +97,7 @@ def positions(names: Sequence[Any], header: Sequence[Any], source: str) -> dict[
     return {name: places[0] for name, places in found.items()}
 
 
-def samples_from_frame(frame: Any, selection: Selection) -> Samples:
+def frame_columns(frame: Any, selection: Selection) -> Columns:
     pd = require("pandas", "files", "Reading a DataFrame")
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
@@ -108,20 +111,21 @@ def samples_from_frame(frame: Any, selection: Selection) -> Samples:
             data[name] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
             data[name] = [str(cell) for cell in column]
-    return samples_from_columns(Columns("DataFrame", data, frame.index), selection)
+    return Columns("DataFrame", data, frame.index)
 
 
 def samples_from_columns(
     columns: Columns, selection: Selection, decimal: str | None = None, time_format: str | None = None
 ) -> Samples:
     """Parse the cells, keep the time range, and split wherever a sample is missing."""
+    check.choice(decimal, "decimal", [None, ".", ","])
     values = _numeric(columns, selection.time, decimal, time_format)
     t, (start, end) = values[selection.time][:, 0], selection.time_range
     inside = np.flatnonzero((t >= start) & (t <= end))
     if len(inside) < 2:
         span = f"; its times run from {np.nanmin(t):.9g} to {np.nanmax(t):.9g}" if np.isfinite(t).any() else ""
         raise InputError(f"{columns.source} has fewer than two samples in the time range{span}.")
-    rows = np.arange(inside[0], inside[-1] + 1)
+    rows = np.arange(0 if start == -np.inf else inside[0], len(t) if end == np.inf else inside[-1] + 1)
     timed = rows[~np.isnan(t[rows])]
     for k in np.flatnonzero(np.diff(t[timed]) <= 0)[:1]:
         now, before = t[timed[k + 1]], t[timed[k]]
@@ -155,10 +159,28 @@ def samples_from_columns(
 
 def _numeric(columns: Columns, time: Any, decimal: str | None, time_format: str | None) -> dict[Any, Array]:
     values, text = dict(columns.data), {name: cells for name, cells in columns.data.items() if isinstance(cells, list)}
-    first_time = next((cell for cell in text.get(time, []) if not is_missing(cell)), None)
-    if first_time is not None and (time_format or not is_number(first_time)):
+    first_times = list(islice((cell for cell in text.get(time, []) if not is_missing(cell)), 3))
+    if first_times and time_format not in _NUMERIC_TIMES and (time_format or not any(map(is_number, first_times))):
         values[time] = parse_times(text.pop(time), time_format, partial(columns.place, time))
     mark = decimal or decimal_mark(list(text.values()))
     for name, cells in text.items():
         values[name] = parse_numbers(cells, mark, decimal is not None, partial(columns.place, name))
+    values[time] = _in_time_units(values[time], time_format, partial(columns.place, time))
     return {name: column[:, None] if column.ndim == 1 else column for name, column in values.items()}
+
+
+def _in_time_units(t: Array, time_format: str | None, locate: Locate) -> Array:
+    known = np.flatnonzero(np.isfinite(t))
+    if len(known) < 2:
+        return t
+    first = t[known[0]]
+    if time_format == "days":
+        return (t - first) * 86400
+    # Excel counts days from 1900 and MATLAB from the year 0. No clock in seconds ticks this fast at such a reading.
+    is_a_date = 3e4 < first < 6e4 or 7.2e5 < first < 7.6e5
+    if time_format is None and is_a_date and 0 < np.median(np.diff(t[known])) < 5e-5:
+        raise InputError(
+            f"{locate(known[0])}: {first:.10g} looks like a date counted in days. Pass time_format='days' to convert "
+            "it to seconds, or time_format='number' to take it as it is."
+        )
+    return t

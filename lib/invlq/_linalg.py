@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+_LEAF = 64  # size up to which LAPACK solves a triangular equation whole
 
 
 def sym(M: Array) -> Array:
-    return (M + M.T) / 2
+    return 0.5 * (M + M.T)
 
 
 def norm(M: Array) -> float:
@@ -109,7 +110,7 @@ class Lyapunov:
     def solve(self, W: Array) -> Array:
         """The X with AᵀX + XA + W = 0."""
         T, V, V_inverse_T = self._schur
-        return sym(V_inverse_T @ _triangular_sylvester(T, T, -V.T @ W @ V) @ V_inverse_T.T)
+        return -sym(V_inverse_T @ _triangular_lyapunov(T, V.T @ W @ V) @ V_inverse_T.T)
 
     def solve_adjoint(self, W: Array) -> Array:
         """The Y with AY + YAᵀ + W = 0."""
@@ -118,17 +119,33 @@ class Lyapunov:
         return sym(V @ Y @ V.T) / scale
 
 
+def _triangular_lyapunov(T: Array, W: Array) -> Array:
+    """Solve TᵀX + XT = W for a symmetric W, computing each off-diagonal block once."""
+    if len(T) <= _LEAF:
+        return _triangular_sylvester(T, T, W)
+    k = _middle(T)
+    first = sym(_triangular_lyapunov(T[:k, :k], W[:k, :k]))
+    corner = _triangular_sylvester(T[:k, :k], T[k:, k:], W[:k, k:] - first @ T[:k, k:])
+    last = _triangular_lyapunov(T[k:, k:], W[k:, k:] - 2 * sym(T[:k, k:].T @ corner))
+    return np.block([[first, corner], [corner.T, last]])
+
+
+def _middle(T: Array) -> int:
+    """Where to halve a Schur form without cutting a 2×2 block."""
+    k = len(T) // 2
+    return k + bool(T[k, k - 1])
+
+
 def _triangular_sylvester(S: Array, T: Array, W: Array) -> Array:
     """Solve SᵀX + XT = W for Schur forms S and T.
 
     LAPACK's routine works entry by entry; halving large problems moves most of the work into matrix products.
     """
-    if max(W.shape) <= 64:
+    if max(W.shape) <= _LEAF:
         X, scale, _ = la.lapack.dtrsyl(S, T, W, trana="T")
         return X / scale
     if len(S) < len(T):
         return _triangular_sylvester(T, S, W.T).T
-    k = len(S) // 2
-    k += bool(S[k, k - 1])  # keep a 2×2 block whole
+    k = _middle(S)
     top = _triangular_sylvester(S[:k, :k], T, W[:k])
     return np.vstack([top, _triangular_sylvester(S[k:, k:], T, W[k:] - S[:k, k:].T @ top)])

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from . import _checks as check
 from ._array_file import checked_path, read_arrays
 from ._columns import Selection, samples_from_columns
 from ._recording import Recording, from_samples
@@ -37,7 +36,8 @@ def read_recording(
     hold, max_gap : as in `Recording`.
     probes : like inputs, for the logged probing signals.
     time_range : (start, end), both included. Either may be None.
-    decimal, encoding, time_format : "." or ","; a codec's name; a `strptime` format. Only for ambiguous text files.
+    decimal, encoding : "." or ",", and a codec's name. Only for ambiguous text files.
+    time_format : a `strptime` format; "days" for Excel's or MATLAB's date numbers; "number" to take them as they are.
 
     Raises
     ------
@@ -51,7 +51,6 @@ def read_recording(
     DataWarning
         When missing samples or gaps in time split the recording.
     """
-    check.choice(decimal, "decimal", [None, ".", ","])
     selection, file = Selection(time, states, inputs, probes, time_range), checked_path(path)
     if file.suffix.lower() in (".mat", ".npz"):
         columns = read_arrays(file, selection.names)

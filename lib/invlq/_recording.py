@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import percentile_filter
 
 from . import _checks as check
-from ._columns import Samples, Selection, samples_from_frame
+from ._columns import Samples, Selection, frame_columns, samples_from_columns
 from ._display import Displayed
 from ._errors import InputError, warn_about_data
 from ._linalg import Array
@@ -91,13 +91,17 @@ class Recording(Displayed):
         probes: Any = None,
         time_range: Any = None,
         max_gap: float | None = None,
+        decimal: str | None = None,
+        time_format: str | None = None,
     ) -> "Recording":
         """Build a recording from the named columns of a pandas DataFrame.
 
         ``time=None`` takes the index. The other arguments and the errors are those of `read_recording`.
         """
         selection = Selection(time, states, inputs, probes, time_range)
-        return from_samples(samples_from_frame(frame, selection), hold, max_gap)
+        return from_samples(
+            samples_from_columns(frame_columns(frame, selection), selection, decimal, time_format), hold, max_gap
+        )
 
     @property
     def n_states(self) -> int:

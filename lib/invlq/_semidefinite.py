@@ -13,6 +13,7 @@ from ._errors import ConvergenceError, NoSolutionError, require
 from ._kalman import FrequencyResponse
 from ._linalg import Array, InputSpace, Lyapunov, negative_share, norm, sym
 from ._model import input_cost
+from ._riccati import solve_riccati
 
 _NEGATIVE_SHARE = 1e-8
 _REMEDY = "Drop psd=True for an indefinite Q, add cross_term=True, or get the nearest fit with fit_costs."
@@ -91,7 +92,7 @@ def _feasible_point(dynamics: Array, M: Array, deflate: bool) -> Array:
     eigenvalues, vectors = np.linalg.eigh(r)
     null = eigenvalues <= (1e-12 * max(norm(M), 1.0) if deflate else 0.0)
     if not null.any():
-        return _riccati(a, b, sym(q), sym(r), s)
+        return solve_riccati(a, b, sym(q), sym(r), s)
     if not deflate:
         raise la.LinAlgError("the corner is not positive definite")
     forced = InputSpace(b @ vectors[:, null], scale=norm(dynamics) or 1.0)
@@ -100,22 +101,6 @@ def _feasible_point(dynamics: Array, M: Array, deflate: bool) -> Array:
     N = forced.complement
     basis = la.block_diag(np.hstack([N, forced.range]), vectors[:, ~null])
     return Y + N @ _feasible_point(N.T @ dynamics @ basis, sym(basis.T @ (M + 2 * shift) @ basis), deflate) @ N.T
-
-
-def _riccati(a: Array, b: Array, q: Array, r: Array, s: Array) -> Array:
-    """SciPy's solution, polished by Newton steps: its residual would show as negative eigenvalues of Q."""
-    Y = la.solve_continuous_are(a, b, q, r, s=s)
-    best, least = Y, np.inf
-    for _ in range(6):
-        gain = improved_gain(b, r, Y, s)
-        residual = sym(2 * Y @ a + q - gain.T @ r @ gain)
-        if not norm(residual) < least / 2:
-            break
-        best, least = Y, norm(residual)
-        if least <= 1e-14 * norm(q):
-            break
-        Y = Y + Lyapunov(a - b @ gain).solve(residual)
-    return best
 
 
 def _search_own_weight(response: FrequencyResponse, B: Array, F: Array, R_i: list[Array], i: int) -> list[Array]:

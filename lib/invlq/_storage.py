@@ -68,8 +68,10 @@ def load(path: Any) -> Any:
         check_savable(value, "load")
         if isinstance(value, Solution):
             _check_solution(value)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise InputError(f"{file} is damaged ({type(error).__name__}: {error})") from None
+    except KeyError as error:
+        raise InputError(f"{file} is damaged: the name {error} is missing or unknown.") from None
+    except (IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise InputError(f"{file} is damaged: {error}") from None
     return value
 
 

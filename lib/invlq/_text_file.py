@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -25,6 +26,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_r
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
 _MOST_UNIT_ROWS = 3
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 
 def read_text(path: Path, names: Sequence[Any], encoding: str | None) -> Columns:
@@ -117,7 +119,8 @@ def _rows(text: str, delimiter: str, header_line: int, path: Path) -> Iterator[t
                 cell.count("\n") and cell.count(delimiter) >= max(len(row), 3) for cell in row
             ):
                 raise csv.Error("a quoted cell runs on into the rows below")
-            if "".join(row).strip() and (not row[0].startswith("#") or is_missing(row[0])):
+            # A row of data may start with a spreadsheet's #N/A or #DIV/0!.
+            if "".join(row).strip() and not (row[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])):
                 yield line, row
             line = following
     except csv.Error as error:

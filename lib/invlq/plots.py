@@ -34,7 +34,8 @@ __all__ = [
 
 _plt = require("matplotlib.pyplot", "plots", "invlq.plots")
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's palette
-_GREYS = (("0", "-", "o"), ("0.35", "--", "s"), ("0.6", "-", "^"), ("0.2", ":", "D"), ("0.7", "-.", "v"))
+_GREYS = (("0", "-", "o"), ("0.45", "--", "s"), ("0.7", "-", "^"), ("0.2", ":", "D"), ("0.7", "-.", "v"))
+_LONG = 500  # samples
 _HISTORY_LABELS = {"Q": r"$\|Q_i\|$", "K": r"$\|K_i\|$", "X": r"$\|X_i\|$", "error": r"$\|e_i\|$"}
 
 
@@ -79,7 +80,9 @@ def lines(axes: Any, x: Any, series: dict[str, Any], **labels: Any) -> None:
     """Draw named series that are not players, in greys. ``labels`` go to ``axes.set``."""
     for k, (name, values) in enumerate(series.items()):
         color, style, _ = _GREYS[k % len(_GREYS)]
-        axes.plot(x, values, color=color, linestyle=style, marker=_marker(k, x), label=name)
+        # Dashes would blur a long, jagged signal.
+        look = {"linewidth": 1.0} if len(x) > _LONG and k < 3 else {"linestyle": style}
+        axes.plot(x, values, color=color, marker=_marker(k, x), label=name, **look)
     _finish(axes, x, labels)
 
 
@@ -91,7 +94,13 @@ def _finish(axes: Any, x: Any, labels: dict[str, Any]) -> None:
     axes.set(**labels)
     if np.asarray(x).dtype.kind == "i" and axes.get_xscale() == "linear":
         axes.xaxis.get_major_locator().set_params(integer=True)
-    for text in axes.legend(loc="best" if len(x) < 1e4 else "upper right").get_texts():
+    is_long = len(x) > _LONG
+    if is_long:  # no corner is free, so make room above
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.15 * (high - low))
+    for text in axes.legend(
+        **({"loc": "upper center", "ncols": 4, "columnspacing": 0.8, "handlelength": 1} if is_long else {})
+    ).get_texts():
         text.set_parse_math(False)
 
 
@@ -201,6 +210,10 @@ def intervals(result: CostIntervals, state_names: Sequence[str] | None = None, t
         known = np.isfinite(high)
         axes.vlines(places[known], low[known], high[known], player_color(i), lw=3, label=f"{result.level:.0%} interval")
         axes.plot(places[known], np.diag(Q[i])[known], "o", color=player_color(i), label="estimate")
+        for k in places[known] if len(places) <= 4 else []:  # a narrow interval hides behind its dot
+            ends = f"{low[k]:.4g} to {high[k]:.4g}"
+            axes.annotate(ends, (k, high[k]), (0, 5), textcoords="offset points", ha="center", size="small")
+        axes.margins(y=0.12)
         if not known.all():
             axes.plot(places[~known], np.diag(Q[i])[~known], "x", color="0.4", label="not determined")
         if truth is not None:

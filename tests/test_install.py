@@ -1,0 +1,60 @@
+"""Install as a user would, outside the checkout, with the core dependencies alone."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import invlq
+
+ROOT = Path(__file__).parents[1]
+CORE_ONLY = """
+import doctest, importlib.resources, importlib.util, sys
+import invlq
+
+assert "site-packages" in invlq.__file__
+assert importlib.resources.files("invlq").joinpath("py.typed").is_file()
+assert not any(importlib.util.find_spec(name) for name in ("matplotlib", "pandas", "cvxpy", "dask"))
+failed, attempted = doctest.testfile(sys.argv[1], module_relative=False, encoding="utf-8")
+assert attempted and not failed
+try:
+    import invlq.plots
+except ImportError as error:
+    print(error)
+"""
+
+
+def run(*command, cwd):
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_readme_example_runs_after_a_clean_install(route, tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "lib/invlq", source / "lib/invlq", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    if route == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", cwd=source)
+        target = next(source.glob("dist/*.whl"))
+    else:
+        if not shutil.which("git"):
+            pytest.skip("git is not installed")
+        for step in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=test", "commit", "-m", "test"]):
+            run("git", *step, cwd=source)
+        target = f"git+{source.as_uri()}"
+    run(sys.executable, "-m", "venv", "environment", cwd=tmp_path)
+    python = tmp_path / "environment/bin/python"
+    run(python, "-m", "pip", "install", "--no-compile", "-c", ROOT / "constraints.txt", target, cwd=tmp_path)
+    assert "extra 'plots'" in run(python, "-c", CORE_ONLY, ROOT / "README.md", cwd=tmp_path)
+
+
+def test_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert set(invlq.__all__) <= listed
