@@ -53,7 +53,7 @@ def test_slider_redraws_the_plot(lab):
         page.goto(lab)
         page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]").wait_for()
         page.get_by_role("menuitem", name="Run", exact=True).click()
-        page.get_by_role("menuitem", name="Run All Cells", exact=True).click()
+        page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
 
         plot = page.locator(".widget-interact img")
         before = plot.get_attribute("src")
