@@ -1,10 +1,10 @@
 PYTHON ?= python3
-BIN := $(CURDIR)/.venv/bin
+BIN := .venv/bin
 READY := .venv/ready
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 RUNS := $(NOTEBOOKS:notebooks/%.ipynb=run-%)
 
-export PATH := $(BIN):$(PATH)
+export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Small matrices gain nothing from threads, and one thread gives the same figures on every run.
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
