@@ -81,6 +81,7 @@ def test_files_as_people_save_them(read, content):
         (stamped("12:00:59", "12:00:59.5", "noon", "12:01:00.5"), "row 4, column 't'.*not a time"),
         (CLEAN.replace("0.0,", "#DIV/0!,"), "row 2, column 't'.*not a number"),
         (stamped(*(f"45355.{k:05}" for k in range(4))), "row 2, column 't'.*counted in days"),
+        (CLEAN.replace("0.5,", "inf,"), "row 3, column 't'.*infinite"),
         (b"PK\x03\x04", "spreadsheet"),
     ],
 )

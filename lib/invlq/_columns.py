@@ -126,6 +126,9 @@ def samples_from_columns(
         span = f"; its times run from {np.nanmin(t):.9g} to {np.nanmax(t):.9g}" if np.isfinite(t).any() else ""
         raise InputError(f"{columns.source} has fewer than two samples in the time range{span}.")
     rows = np.arange(0 if start == -np.inf else inside[0], len(t) if end == np.inf else inside[-1] + 1)
+    for name, column in values.items():
+        for k in rows[np.isinf(column[rows]).any(axis=1)][:1]:
+            raise InputError(f"{columns.place(name, k)}: the value is infinite. Correct it, or leave the cell empty.")
     timed = rows[~np.isnan(t[rows])]
     for k in np.flatnonzero(np.diff(t[timed]) <= 0)[:1]:
         now, before = t[timed[k + 1]], t[timed[k]]
@@ -133,9 +136,6 @@ def samples_from_columns(
             f"{columns.place(selection.time, timed[k + 1])}: time {'repeats' if now == before else 'runs backwards'} "
             f"({now:.9g} after {before:.9g}). Save time with enough digits, and separate runs in separate files."
         )
-    for name, column in values.items():
-        for k in rows[np.isinf(column[rows]).any(axis=1)][:1]:
-            raise InputError(f"{columns.place(name, k)}: the value is infinite. Correct it, or leave the cell empty.")
     absent = {name: np.isnan(column[rows]).any(axis=1) for name, column in values.items()}
     incomplete = np.any(list(absent.values()), axis=0)
     kept, notes = rows[~incomplete], []
