@@ -1,6 +1,7 @@
 """Linear regression kept as sums over stretches of time, for standard errors and resampling."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -41,6 +42,7 @@ class BlockRegression:
         theta = self.whitening @ np.linalg.solve(gram + 1e-15 * np.eye(len(self.whitening)), moment)
         return theta.reshape(*counts.shape[:-1], *self.shape)
 
+    @cached_property
     def standard_error(self) -> Array:
         """By leaving out one block at a time, which allows for any correlation within a block."""
         estimates = self.solve((1 - np.eye(BLOCKS))[self.gram.any(axis=(1, 2))])

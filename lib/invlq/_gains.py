@@ -114,7 +114,7 @@ def fit_gains(
             )
         residual = u - Z @ theta
         K.append(theta[: len(C_i)].T)
-        errors.append(regressions[i].standard_error()[: len(C_i)].T if i in regressions else np.zeros_like(K[i]))
+        errors.append(regressions[i].standard_error[: len(C_i)].T if i in regressions else np.zeros_like(K[i]))
         offsets.append(theta[len(C_i) :].sum(axis=0))
         r_squared.append(min(map(_explained, u.T, residual.T)))
         notes += _fit_caveats(i, r_squared[-1], residual) if i in regressions else []

@@ -64,7 +64,7 @@ def fit_plant(recordings: Sequence[Recording], C: list[Array], window: float | N
     steps = StepIntegrals(recordings)
 
     def uncertainty(regression: BlockRegression) -> float:
-        return norm(regression.standard_error() * np.outer(steps.sizes, 1 / steps.sizes[: steps.n]))
+        return norm(regression.standard_error * np.outer(steps.sizes, 1 / steps.sizes[: steps.n]))
 
     trials = [Windows(steps, width) for width in _widths(steps, window)]
     variances = [steps.noise_variance(trial.plain.solve()) for trial in trials if trial.plain]
@@ -84,7 +84,7 @@ def fit_plant(recordings: Sequence[Recording], C: list[Array], window: float | N
     if residual > _POOR_RESIDUAL:
         problem = f"A linear plant leaves {residual:.0%} of some state's motion unexplained."
         warn_about_data([f"{problem} Look for a missing state or input, an offset, nonlinearity, or heavy noise."])
-    length, errors = windows.width * steps.typical, best.standard_error().T
+    length, errors = windows.width * steps.typical, best.standard_error.T
     report = Identification(length, best is not first, errors, np.sqrt(noise), residual)
     return Plant(*plant_matrices(best.solve(), recordings[0].input_sizes), C, identification=report), best
 

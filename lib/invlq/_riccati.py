@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as la
 
+from ._certificate import improved_gain
 from ._linalg import Array, Lyapunov, norm, sym
 
 
@@ -35,7 +36,7 @@ def _polished(Y: Array, a: Array, b: Array, q: Array, r: Array, s: Array) -> tup
     """Y after Newton steps, for as long as they help, and the norm of its residual."""
     best, least = Y, np.inf
     for _ in range(6):
-        gain = np.linalg.solve(r, b.T @ Y + s.T)
+        gain = improved_gain(b, r, Y, s)
         residual = sym(2 * Y @ a + q - gain.T @ r @ gain)
         if not norm(residual) < least / 2:
             break

@@ -119,12 +119,16 @@ def _rows(text: str, delimiter: str, header_line: int, path: Path) -> Iterator[t
                 cell.count("\n") and cell.count(delimiter) >= max(len(row), 3) for cell in row
             ):
                 raise csv.Error("a quoted cell runs on into the rows below")
-            # A row of data may start with a spreadsheet's #N/A or #DIV/0!.
-            if "".join(row).strip() and not (row[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])):
+            if "".join(row).strip() and not _is_comment(row[0]):
                 yield line, row
             line = following
     except csv.Error as error:
         raise InputError(f"{path}, row {line}: {error}. Look for a quotation mark that is not closed.") from None
+
+
+def _is_comment(first_cell: str) -> bool:
+    """A row of data may start with a spreadsheet's #N/A or #DIV/0!."""
+    return first_cell.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(first_cell)
 
 
 def _is_units(cells: Sequence[str]) -> bool:

@@ -94,14 +94,17 @@ def _finish(axes: Any, x: Any, labels: dict[str, Any]) -> None:
     axes.set(**labels)
     if np.asarray(x).dtype.kind == "i" and axes.get_xscale() == "linear":
         axes.xaxis.get_major_locator().set_params(integer=True)
-    is_long = len(x) > _LONG
-    if is_long:  # no corner is free, so make room above
+    placement = {}
+    if len(x) > _LONG:  # no corner is free, so make room above
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + 0.15 * (high - low))
-    for text in axes.legend(
-        **({"loc": "upper center", "ncols": 4, "columnspacing": 0.8, "handlelength": 1} if is_long else {})
-    ).get_texts():
+        placement = {"loc": "upper center", "ncols": 4, "columnspacing": 0.8, "handlelength": 1}
+    for text in axes.legend(**placement).get_texts():
         text.set_parse_math(False)
+
+
+def _default_names(states: int) -> list[str]:
+    return [f"x{k + 1}" for k in range(states)]
 
 
 def history(solution: Solution, quantities: Sequence[str] = ("Q", "K", "error"), steps: int | None = None) -> Any:
@@ -139,7 +142,7 @@ def poles(plant: Plant, solution: Solution, steps: int | None = None) -> Any:
 
 def signals(recording: Recording, state_names: Sequence[str] | None = None) -> Any:
     """States and inputs against time, with no line across a break."""
-    names = state_names or [f"x{k + 1}" for k in range(recording.n_states)]
+    names = state_names or _default_names(recording.n_states)
     t, x, *u = (np.insert(s, recording.breaks, np.nan, axis=0) for s in (recording.t, recording.x, *recording.u))
     figure, (states, inputs) = panels(2)
     lines(states, t, dict(zip(map(str, names), x.T)), xlabel="time", ylabel="state")
@@ -164,7 +167,7 @@ def timeline(run: ProtocolRun) -> Any:
                 bars.text(signal.time + length / 2, agent, text, color=ink, ha="center", va="center", size="small")
     bars.set(yticks=agents, yticklabels=[f"agent {k + 1}" for k in agents], ylabel="signal from $a_0$")
     bars.invert_yaxis()
-    lines(states, run.t, {f"x{k + 1}": x for k, x in enumerate(run.x.T)}, xlabel="time", ylabel="state")
+    lines(states, run.t, dict(zip(_default_names(run.x.shape[1]), run.x.T)), xlabel="time", ylabel="state")
     return figure
 
 
@@ -218,7 +221,7 @@ def intervals(result: CostIntervals, state_names: Sequence[str] | None = None, t
             axes.plot(places[~known], np.diag(Q[i])[~known], "x", color="0.4", label="not determined")
         if truth is not None:
             axes.plot(places, np.diag(truth[i]), "k_", markersize=22, label="true")
-        axes.set_xticks(places, state_names or [f"x{k + 1}" for k in places], parse_math=False)
+        axes.set_xticks(places, state_names or _default_names(len(places)), parse_math=False)
         axes.set(xlim=(-0.5, len(places) - 0.5), xlabel="state", ylabel="weight in $Q$", title=f"player {i + 1}")
         axes.axhline(0, color="0.5", linewidth=1)
         axes.legend()
