@@ -17,6 +17,7 @@ figures: $(READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
 	$(MAKE) run-10_benchmarks
 
+# Slider cells are tagged skip-execution, since papermill can hang on them. nbval and the browser test run them.
 $(RUNS): run-%: $(READY)
 	mkdir -p build/notebooks
 	$(BIN)/papermill --no-progress-bar --log-level ERROR notebooks/$*.ipynb build/notebooks/$*.ipynb $(PARAMETERS)
