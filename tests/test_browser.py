@@ -51,7 +51,8 @@ def test_slider_redraws_the_plot(lab):
         page = browser.new_page()
         page.set_default_timeout(PATIENCE)
         page.goto(lab)
-        page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]").wait_for()
+        # Run All is dropped until the kernel has answered. The toolbar's indicator says idle before there is one.
+        page.locator("#jp-main-statusbar").get_by_text("(ipykernel) | Idle").wait_for()
         page.get_by_role("menuitem", name="Run", exact=True).click()
         page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
 
