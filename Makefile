@@ -17,7 +17,8 @@ figures: $(READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
 	$(MAKE) run-10_benchmarks
 
-# Slider cells are tagged skip-execution, since papermill can hang on them. nbval and the browser test run them.
+# Slider cells are tagged skip-execution: while nbclient mirrors an Output widget it can miss the kernel's reply, and
+# papermill then waits for ever. nbval and the browser test run those cells.
 $(RUNS): run-%: $(READY)
 	mkdir -p build/notebooks
 	$(BIN)/papermill --no-progress-bar --log-level ERROR notebooks/$*.ipynb build/notebooks/$*.ipynb $(PARAMETERS)
@@ -50,7 +51,7 @@ html: $(READY)
 notebooks: $(READY)
 	$(BIN)/jupyter nbconvert --execute --inplace --coalesce-streams --ExecutePreprocessor.record_timing=False $(NOTEBOOKS)
 	$(BIN)/jupyter nbconvert --inplace $(NOTEBOOKS) \
-		--TagRemovePreprocessor.enabled=True --TagRemovePreprocessor.remove_all_outputs_tags=slider \
+		--TagRemovePreprocessor.enabled=True --TagRemovePreprocessor.remove_all_outputs_tags=skip-execution \
 		--ClearMetadataPreprocessor.enabled=True --ClearMetadataPreprocessor.clear_cell_metadata=False \
 		--ClearMetadataPreprocessor.preserve_nb_metadata_mask=kernelspec \
 		--ClearMetadataPreprocessor.preserve_nb_metadata_mask=language_info

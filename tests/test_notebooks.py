@@ -32,7 +32,9 @@ CHANGED = {
 def run(number, folder, **parameters):
     """The text that the notebook printed."""
     parameters["figure_dir"] = str(folder / "figures")
-    notebook = papermill.execute_notebook(NOTEBOOKS[int(number)], None, parameters, progress_bar=False, cwd=folder)
+    notebook = papermill.execute_notebook(
+        NOTEBOOKS[int(number)], None, parameters, progress_bar=False, cwd=folder, execution_timeout=600
+    )
     return "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
 
 
@@ -49,6 +51,12 @@ def test_is_stored_with_clean_outputs_and_links_on(path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)
     assert NOTEBOOKS[(NOTEBOOKS.index(path) + 1) % len(NOTEBOOKS)].name in cells[-1].source
+
+
+def test_papermill_skips_the_sliders_and_nothing_else():
+    cells = [cell for path in NOTEBOOKS for cell in nbformat.read(path, 4).cells]
+    sliders = [cell for cell in cells if "ipywidgets.interact" in cell.source]
+    assert sliders and sliders == [cell for cell in cells if "skip-execution" in cell.metadata.get("tags", [])]
 
 
 def test_misspelt_parameter_stops_the_run(tmp_path):
