@@ -9,10 +9,10 @@ import numpy as np
 from . import _checks as check
 from ._certificate import gain_scale
 from ._data_dynamics import DataDynamics, stable_data_loop
+from ._dynamics import implied_state_weights
 from ._errors import ConvergenceError, StepSizeError
 from ._gain_map import CONVERGED, GainMap
 from ._linalg import Array, norm, right_inverse
-from ._model import input_cost
 from ._own_weight import complete_weights
 from ._solution import Solution, Step
 
@@ -72,17 +72,12 @@ class Agent:
                 error.history = history
                 raise
             history.append(_record(data, F, R, X, errors))
-        Q = _state_weights(data, F, R, X)
+        Q = implied_state_weights(data.loop(F), F, R, X)
         details = data.provenance() | {"method": "Agent.solve", "history": history, "start": "zero"}
         return Solution(Q, R, X, K, data.C, data.certify(F, Q, R, tolerance), **details)
-
-
-def _state_weights(data: DataDynamics, F: list[Array], R: check.Table, X: list[Array]) -> list[Array]:
-    loop = data.loop(F)
-    return [-loop.apply(X_i) - input_cost(F, R_i) for X_i, R_i in zip(X, R)]
 
 
 def _record(data: DataDynamics, targets: list[Array], R: check.Table, X: list[Array], errors: list[Array]) -> Step:
     F = [target + error for target, error in zip(targets, errors)]
     K = [F_i @ right_inverse(C_i) for F_i, C_i in zip(F, data.C)]
-    return Step(K, list(X), _state_weights(data, F, R, X), np.array([norm(error) for error in errors]))
+    return Step(K, list(X), implied_state_weights(data.loop(F), F, R, X), np.array([norm(error) for error in errors]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from . import _checks as check
 from ._certificate import TOLERANCE, certify
+from ._dynamics import implied_state_weights
 from ._errors import InputError
 from ._linalg import Array, InputSpace, Lyapunov, norm, sym
 from ._model import Plant, input_cost, stable_loop
@@ -143,7 +144,7 @@ def _cross_terms(plant: Plant, F: Sequence[Array], R: check.Table, X: Sequence[A
 def _state_weights(
     loop: Lyapunov, F: Sequence[Array], R: check.Table, X: Sequence[Array], S: Sequence[Array] | None
 ) -> list[Array]:
-    Q = [-loop.apply(X_i) - input_cost(F, R_i) for X_i, R_i in zip(X, R)]
+    Q = implied_state_weights(loop, F, R, X)
     return Q if S is None else [Q_i + 2 * sym(S_i @ F_i) for Q_i, S_i, F_i in zip(Q, S, F)]
 
 

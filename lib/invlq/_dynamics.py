@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from ._certificate import TOLERANCE, Certificate, certify
 from ._checks import Table
 from ._linalg import Array, Lyapunov
-from ._model import Plant, loop_under
+from ._model import Plant, input_cost, loop_under
 
 
 class Loop(Protocol):
@@ -22,6 +22,11 @@ class Loop(Protocol):
 
     def solve(self, W: Array) -> Array:
         """The X with apply(X) + W = 0."""
+
+
+def implied_state_weights(loop: Loop, F: Sequence[Array], R: Table, X: Sequence[Array]) -> list[Array]:
+    """Q_i = −A_clᵀX_i − X_i A_cl − Σ_j F_jᵀR_ij F_j, which makes X_i player i's value matrix."""
+    return [-loop.apply(X_i) - input_cost(F, R_i) for X_i, R_i in zip(X, R)]
 
 
 class Dynamics(Protocol):

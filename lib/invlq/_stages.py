@@ -9,7 +9,7 @@ import numpy as np
 from . import _checks as check
 from ._certificate import gain_scale, improved_gain
 from ._data_dynamics import DataDynamics, stable_data_loop
-from ._dynamics import Dynamics, ModelDynamics
+from ._dynamics import Dynamics, ModelDynamics, implied_state_weights
 from ._errors import ConvergenceError, InputError, StepSizeError
 from ._gain_map import CONVERGED, GainMap
 from ._linalg import Array, norm
@@ -127,8 +127,7 @@ class Stages:
     def costs(self, X: Any, K: Any) -> list[Array]:
         """Q_i = −A_clᵀX_i − X_i A_cl − Σ_j F_jᵀR_ij F_j, under the gains K."""
         F = check.feedback(self._gains(K), self._C)
-        loop = self._dynamics.loop(F)
-        return [-loop.apply(X_i) - input_cost(F, R_i) for X_i, R_i in zip(self._values(X), self.R)]
+        return implied_state_weights(self._dynamics.loop(F), F, self.R, self._values(X))
 
     def step(self, X: Any, K: Any) -> tuple[list[Array], list[Array]]:
         """One gradient step X_i − β_i ∂‖K_i − K_i,target‖²/∂X_i: the new X, not yet corrected, and the new K."""
