@@ -11,13 +11,15 @@ from . import _checks as check
 from ._block_regression import BLOCKS, BlockRegression
 from ._display import Displayed, Row, cost_rows
 from ._errors import ConvergenceError, ExcitationError, InputError, warn_about_data
-from ._fit import fit_costs, player_fits
+from ._fit import fit_costs
 from ._gains import GainEstimate, fit_gains
 from ._identify import fit_plant, plant_matrices
 from ._linalg import Array
 from ._model import Plant, loop_under
+from ._player_fit import PlayerFit
 from ._recording import as_recordings
 from ._solution import Solution
+from ._structure import Weight, allowed_weights
 from ._tasks import run_tasks
 
 _BATCH = 20
@@ -116,8 +118,10 @@ def bootstrap_costs(
     solution = fit_costs(plant, known if estimate is None else estimate.K, structure, **fit_options)
     solution = replace(solution, certificate=replace(solution.certificate, basis="identified model"))
     counts = np.random.default_rng(seed).multinomial(BLOCKS, np.full(BLOCKS, 1 / BLOCKS), resamples)
-    options = {name: value for name, value in fit_options.items() if name != "tolerance"} | {"structure": structure}
-    refit = partial(_refit, plant, solution.K, plant_regression, regressions, options)
+    fit_options.pop("tolerance", None)
+    nonnegative = fit_options.pop("nonnegative", True)
+    forms = allowed_weights(plant, structure, **fit_options)
+    refit = partial(_refit, plant, solution.K, plant_regression, regressions, forms, nonnegative)
     batches = [partial(refit, counts[k : k + _BATCH]) for k in range(0, resamples, _BATCH)]
     samples: list[Costs] = []
     for outcome in run_tasks(batches, executor, "resampling", progress):
@@ -138,11 +142,11 @@ def _refit(
     K: list[Array],
     plant_regression: BlockRegression | None,
     gain_regressions: dict[int, BlockRegression],
-    options: dict[str, Any],
+    forms: list[list[Weight]],
+    nonnegative: bool,
     batch: Array,
 ) -> list[Costs]:
-    options, samples = dict(options), []
-    nonnegative = options.pop("nonnegative", True)
+    samples = []
     for counts in batch:
         if plant_regression is not None:
             plant = Plant(*plant_matrices(plant_regression.solve(counts), plant.input_sizes), plant.C)
@@ -151,7 +155,8 @@ def _refit(
         loop = loop_under(plant, F)
         if loop.is_stable:
             with suppress(ConvergenceError):
-                costs = [fit.costs(fit.best(nonnegative)[0]) for fit in player_fits(plant, F, loop, **options)]
+                fits = (PlayerFit(loop, B_i, F, forms[i], i) for i, B_i in enumerate(plant.B))
+                costs = [fit.costs(fit.best(nonnegative)[0]) for fit in fits]
                 samples.append([[Q, *R] for Q, R in costs])
     return samples
 

@@ -2,15 +2,11 @@
 
 from typing import Any
 
-import numpy as np
-
-from . import _checks as check
 from ._certificate import TOLERANCE, certify
-from ._linalg import Array, Lyapunov
 from ._model import Plant, running_weights, stable_loop
 from ._player_fit import PlayerFit
 from ._solution import Solution
-from ._structure import Weight, masked, named_mask, state_weights
+from ._structure import allowed_weights
 
 
 def fit_costs(
@@ -57,7 +53,8 @@ def fit_costs(
     ([4.0, 5.0], True)
     """
     gains, F, loop = stable_loop(plant, K)
-    fits = player_fits(plant, F, loop, structure, R, input_structure, cross_weights)
+    forms = allowed_weights(plant, structure, R, input_structure, cross_weights)
+    fits = [PlayerFit(loop, B_i, F, forms[i], i) for i, B_i in enumerate(plant.B)]
     thetas, used_sdp = zip(*(fit.best(nonnegative) for fit in fits))
     Q, weights = (list(part) for part in zip(*(fit.costs(theta) for fit, theta in zip(fits, thetas))))
     X = [loop.solve(W) for W in running_weights(F, Q, weights, None)]
@@ -69,34 +66,3 @@ def fit_costs(
         notes=[f"Player {i + 1}: CVXPY kept the weights semidefinite." for i, sdp in enumerate(used_sdp) if sdp],
         identifiability=[fit.identifiability(theta) for fit, theta in zip(fits, thetas)],
     )
-
-
-def player_fits(
-    plant: Plant,
-    F: list[Array],
-    loop: Lyapunov,
-    structure: Any,
-    R: Any = None,
-    input_structure: str | None = None,
-    cross_weights: bool = False,
-) -> list[PlayerFit]:
-    check.choice(input_structure, "input_structure", [None, "diagonal", "full"])
-    given, values = check.weight_entries(R, plant.input_sizes), check.input_weights(R, plant.input_sizes)
-    fits = []
-    for i, state_weight in enumerate(state_weights(structure, plant.C)):
-        form = input_structure or ("diagonal" if state_weight.is_diagonal else "full")
-        row = [
-            _input_weight(f"R[{j}]", form, F_j, values[i][j], is_free=given[i][j] is None and (cross_weights or j == i))
-            for j, F_j in enumerate(F)
-        ]
-        fits.append(PlayerFit(loop, plant.B[i], F[i], [state_weight, *row], i))
-    return fits
-
-
-def _input_weight(symbol: str, form: str, F: Array, value: Array | None, is_free: bool) -> Weight:
-    """``value`` is None for an open own weight, whose first entry then fixes the scale."""
-    mask = named_mask(form, len(F)) & is_free
-    if value is None:
-        value = np.zeros(mask.shape)
-        value[0, 0], mask[0, 0] = 1.0, False
-    return masked(symbol, mask, F, value)

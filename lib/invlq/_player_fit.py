@@ -20,18 +20,20 @@ _RANK_TOLERANCE = 1e-9
 class PlayerFit:
     """``weights`` is [Q, R_i1, ..., R_iN]. The condition is held as (m, n, 1 + k) arrays acting on [1, θ]."""
 
-    def __init__(self, loop: Lyapunov, B: Array, F: Array, weights: Sequence[Weight], player: int) -> None:
-        self._F, self._weights, self._own = F, weights, player + 1
+    def __init__(self, loop: Lyapunov, B: Array, F: Sequence[Array], weights: Sequence[Weight], player: int) -> None:
+        self._F, self._weights, self._own = F[player], weights, player + 1
         ends = np.cumsum([0] + [len(weight.names) for weight in weights])
         self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
         n, m = B.shape
-        # Entry (a, b) of BᵀX is ⟨Y, W⟩ for the running weight W: one adjoint solve per row, whatever the basis.
-        Y = np.array([loop.solve_adjoint(sym(np.outer(column, unit))) for column in B.T for unit in np.eye(n)])
-        seen = [weight.lift @ Y @ weight.lift.T for weight in weights]
-        constant = sum(np.tensordot(Y_w, weight.offset) for weight, Y_w in zip(weights, seen))
-        columns = [weight.basis @ Y_w.reshape(m * n, -1).T for weight, Y_w in zip(weights, seen)]
-        self._BX = np.vstack([constant, *columns]).T.reshape(m, n, -1)
-        self._natural_scale = np.concatenate([_natural_scale(weight, Y_w) for weight, Y_w in zip(weights, seen)])
+        self._BX, diagonals = np.zeros((m, n, 1 + self._size)), []
+        for a, b in np.ndindex(m, n):
+            # Entry (a, b) of BᵀX is ⟨Y, W⟩ for the running weight W: one adjoint solve, whatever the basis.
+            Y = loop.solve_adjoint(sym(np.outer(B[:, a], np.arange(n) == b)))
+            seen = [weights[0].restrict(Y), *(F_j @ Y @ F_j.T for F_j in F)]
+            self._BX[a, b, 0] = sum(np.vdot(weight.offset, Y_w) for weight, Y_w in zip(weights, seen))
+            self._BX[a, b, 1:] = np.concatenate([weight.basis @ Y_w.ravel() for weight, Y_w in zip(weights, seen)])
+            diagonals.append([Y_w.diagonal().copy() for Y_w in seen])
+        self._natural_scale = np.concatenate(list(map(_natural_scale, weights, zip(*diagonals))))
         own = weights[self._own]
         self._R = np.zeros((m, m, 1 + self._size))
         self._R[:, :, 0] = own.offset
@@ -46,7 +48,7 @@ class PlayerFit:
     def costs(self, theta: Array) -> tuple[Array, list[Array]]:
         """Q and the row of R."""
         W, *R = self._matrices(theta)
-        return sym(self._weights[0].lift.T @ W @ self._weights[0].lift), R
+        return sym(self._weights[0].expand(W)), R
 
     def _matrices(self, theta: Array) -> list[Array]:
         return [weight.offset + weight.change(theta[part]) for weight, part in zip(self._weights, self._parts)]
@@ -125,14 +127,14 @@ class PlayerFit:
         directions = Vt[rank:] * moves / scale
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         W, *R = (weight.change(directions[:, part]) for weight, part in zip(self._weights, self._parts))
-        lift = self._weights[0].lift
+        Q = self._weights[0].expand(W)
         condition = float(singular[0] / singular[rank - 1]) if rank else 1.0
-        return Identifiability(names, [name for name, m in zip(names, moves) if m], lift.T @ W @ lift, R, condition)
+        return Identifiability(names, [name for name, m in zip(names, moves) if m], Q, R, condition)
 
 
-def _natural_scale(weight: Weight, Y: Array) -> Array:
+def _natural_scale(weight: Weight, diagonals: Sequence[Array]) -> Array:
     """The effect that each basis matrix would have without cancellation, judged by that of the diagonal entries."""
-    units = np.sqrt(np.linalg.norm(np.diagonal(Y, axis1=1, axis2=2), axis=0))
+    units = np.sqrt(np.linalg.norm(diagonals, axis=0))
     return abs(weight.basis) @ np.outer(units, units).ravel()
 
 
