@@ -6,8 +6,11 @@ import invlq
 from invlq import ConvergenceError, Game, NoSolutionError, Plant, examples, nash_equilibrium
 
 
+@pytest.mark.parametrize("by_continuation", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_each_gain_is_a_best_response(seed):
+def test_each_gain_is_a_best_response(seed, by_continuation, monkeypatch):
+    if by_continuation:
+        monkeypatch.setattr("invlq._forward._own_starts", lambda *_: [])
     rng, n, players = np.random.default_rng(seed), 2 + seed % 5, 1 + seed % 3
     plant = Plant(rng.normal(size=(n, n)), [rng.normal(size=(n, 1 + i % 2)) for i in range(players)])
     R = np.eye(players) + rng.uniform(0, 0.3, (players, players))
@@ -16,6 +19,7 @@ def test_each_gain_is_a_best_response(seed):
     result = nash_equilibrium(game)
     assert_all_close(result.K, [best_response(game, result.K, i) for i in range(players)], 1e-7)
     assert result.residuals[-1] < 1e-10
+    assert ("continuation" in "".join(result.notes)) == by_continuation
 
 
 def test_start_selects_among_equilibria():
@@ -24,6 +28,10 @@ def test_start_selects_among_equilibria():
     even, uneven = 1 + np.sqrt(5 / 3), 3 + np.sqrt(7) * np.array([1, -1])
     for K in ([even, even], uneven, uneven[::-1]):
         assert np.ravel(nash_equilibrium(game, start=np.multiply(K, 1.05)).K) == pytest.approx(K)
+
+
+def test_exact_start_reports_its_residual():
+    assert nash_equilibrium(Game(Plant(0, [1]), [4], R=1), start=[2]).residuals == [0]
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])

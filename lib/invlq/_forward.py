@@ -4,20 +4,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from . import _checks as check
 from ._certificate import TOLERANCE, Certificate, certify, gain_scale, improved_gain, verify
+from ._continuation import continue_from_team
 from ._display import Displayed, Row, named
 from ._errors import ConvergenceError, NoSolutionError
 from ._linalg import Array, column_norms, norm, right_inverse, sym
-from ._model import Game, Plant, format_pole, loop_under, running_weights, stable_loop
-from ._recording import split_inputs
+from ._model import Game, Plant, format_pole, stable_loop
+from ._profile import Profile, newton
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,8 +60,9 @@ def nash_equilibrium(
     ----------
     game : Game
     start : list of stabilizing (m_i, p_i) gains. Newton's method is tried first from there, so a start near an
-        equilibrium finds that one. None tries several starts of its own.
-    max_iterations : most policy iterations from each start.
+        equilibrium finds that one. None tries several starts of its own, and then follows the equilibrium
+        of a shared cost as that cost changes into the players' own.
+    max_iterations : most policy iterations from each start, and most steps of that continuation.
     tolerance : largest relative gain error that passes.
 
     Raises
@@ -87,17 +87,15 @@ def nash_equilibrium(
     """
     check.instance(game, Game, "game")
     tolerance, max_iterations = check.positive(tolerance, "tolerance"), check.count(max_iterations, "max_iterations")
-    starts = _own_starts(game) if start is None else [np.vstack(stable_loop(game.plant, start, "start")[1])]
     residuals: list[float] = []
-    for attempt, gains in enumerate(starts):
-        point = _Profile(game, gains)
-        if not point.loop.is_stable:
-            continue
-        for candidate in _candidates(point, max_iterations, residuals, newton_first=start is not None):
-            F = candidate.F
-            if certify(game.plant, candidate.loop, F, game.Q, game.R, game.S, tolerance=tolerance).is_nash:
-                notes = [f"Found from start {attempt + 1}; the earlier ones did not converge."] if attempt else []
-                return _equilibrium(candidate, tolerance, residuals, notes)
+    if start is None:
+        candidates = _own_search(game, max_iterations, residuals)
+    else:
+        given = Profile(game, np.vstack(stable_loop(game.plant, start, "start")[1]))
+        candidates = ((point, []) for point in _iterate(given, max_iterations, residuals, newton_first=True))
+    for point, notes in candidates:
+        if certify(game.plant, point.loop, point.F, game.Q, game.R, game.S, tolerance=tolerance).is_nash:
+            return _equilibrium(point, tolerance, residuals, notes)
     raise ConvergenceError(
         f"No equilibrium was found; the smallest gain error reached was {min(residuals, default=np.inf):.1e}. "
         "One may still exist: try another start.",
@@ -105,102 +103,59 @@ def nash_equilibrium(
     )
 
 
-class _Profile:
-    """The players' stacked state feedback, and how each would improve on its part."""
-
-    def __init__(self, game: Game, gains: Array) -> None:
-        self.game, self.gains = game, gains
-        self.F = split_inputs(gains, game.plant.input_sizes, axis=0)
-        self.loop = loop_under(game.plant, self.F)
-
-    @cached_property
-    def X(self) -> list[Array]:
-        return [self.loop.solve(W) for W in running_weights(self.F, self.game.Q, self.game.R, self.game.S)]
-
-    @cached_property
-    def improvement(self) -> Array:
-        B, R = self.game.plant.B, self.game.R
-        S = self.game.S or [np.zeros_like(B_i) for B_i in B]
-        return np.vstack([improved_gain(B[i], R[i][i], X, S[i]) for i, X in enumerate(self.X)]) - self.gains
-
-    @property
-    def residual(self) -> float:
-        return norm(self.improvement) / gain_scale(self.gains, np.hstack(self.game.plant.B), self.loop.worst_pole)
-
-    def newton_direction(self) -> Array:
-        """Solve the linearized equations by GMRES, at one Lyapunov solve per player and product."""
-        game, shape = self.game, self.gains.shape
-        B = game.plant.B
-        levers = []  # player i's Lyapunov equation changes by dFᵀ levers[i] + transpose
-        for i, X in enumerate(self.X):
-            rows = [game.R[i][j] @ F_j - B[j].T @ X for j, F_j in enumerate(self.F)]
-            if game.S is not None:
-                rows[i] = rows[i] - game.S[i].T
-            levers.append(np.vstack(rows))
-
-        def jacobian(change: Array) -> Array:
-            moved = [self.loop.solve(2 * sym(change.reshape(shape).T @ lever)) for lever in levers]
-            return change - np.vstack([improved_gain(B[i], game.R[i][i], X) for i, X in enumerate(moved)]).ravel()
-
-        operator = LinearOperator((self.gains.size,) * 2, jacobian, dtype=float)
-        accuracy = float(np.clip(self.residual, 1e-6, 1e-3))
-        return gmres(operator, self.improvement.ravel(), rtol=accuracy, restart=200, maxiter=1)[0].reshape(shape)
-
-    def moves(self, direction: Array, length: float, tries: int) -> Iterator["_Profile"]:
-        """The stable points along a direction, halving the length each time."""
-        for k in range(tries if np.abs(direction).max() < 1e100 else 0):
-            point = _Profile(self.game, self.gains + length / 2**k * direction)
-            if point.loop.is_stable:
-                yield point
+def _own_search(game: Game, most: int, residuals: list[float]) -> Iterator[tuple[Profile, list[str]]]:
+    """Candidates for an equilibrium, the cheapest first, each with a note on how it was found."""
+    Q = _shared_weight(game)
+    for attempt, gains in enumerate(_own_starts(game, Q)):
+        start = Profile(game, gains)
+        notes = [f"Found from start {attempt + 1}; the earlier ones did not converge."] if attempt else []
+        if start.loop.is_stable:
+            yield from ((point, notes) for point in _iterate(start, most, residuals, newton_first=False))
+    for regulator in _regulator(game, Q, np.ones(game.plant.n_players)):
+        for guess in continue_from_team(game, Q, regulator, most):
+            yield newton(guess, residuals), ["Found by continuation from a shared cost; no start converged."]
 
 
-def _candidates(point: _Profile, most: int, residuals: list[float], newton_first: bool) -> Iterator[_Profile]:
+def _iterate(point: Profile, most: int, residuals: list[float], newton_first: bool) -> Iterator[Profile]:
     """Run policy iteration, and offer the outcome of Newton's method when it is near, slow or stuck."""
     first, damping, near = point, 1.0, 1e-2
     if newton_first:
-        yield _newton(point, residuals)
+        yield newton(point, residuals)
     for iteration in range(1, most + 1):
         residuals.append(point.residual)
         if point.residual < near or iteration % 50 == 0:
-            yield _newton(point, residuals)
+            yield newton(point, residuals)
             near, damping = min(near, point.residual) / 100, damping / 2
         following = next(point.moves(point.improvement, damping, tries=20), None)
         if following is None:
             break
         point = following
-    yield _newton(point, residuals)
+    yield newton(point, residuals)
     if not newton_first:
-        yield _newton(first, residuals)
+        yield newton(first, residuals)
 
 
-def _newton(point: _Profile, residuals: list[float]) -> _Profile:
-    for _ in range(30):
-        if point.residual < 1e-13:
-            break
-        # Close to the answer a step that fails has met rounding, and shorter ones would not help.
-        trials = point.moves(point.newton_direction(), 1.0, tries=1 if point.residual < 1e-9 else 8)
-        better = next((trial for trial in trials if norm(trial.improvement) < 0.99 * norm(point.improvement)), None)
-        if better is None:
-            break
-        point = better
-        residuals.append(point.residual)
-    return point
+def _shared_weight(game: Game) -> Array:
+    """Σ |Q_i|, made positive definite."""
+    total = np.sum([np.abs(values) * vectors @ vectors.T for values, vectors in map(np.linalg.eigh, game.Q)], axis=0)
+    return sym(total + 1e-6 * (norm(total) or 1e6) * np.eye(len(total)))
 
 
-def _own_starts(game: Game) -> Iterator[Array]:
+def _own_starts(game: Game, Q: Array) -> Iterator[Array]:
     """A regulator for all inputs together, no feedback at all, and then regulators with varied weights."""
     plant, rng = game.plant, np.random.default_rng(0)
-    B, n = np.hstack(plant.B), plant.n_states
-    total = sum(np.abs(values) * vectors @ vectors.T for values, vectors in map(np.linalg.eigh, game.Q))
-    Q = sym(total + 1e-6 * (norm(np.asarray(total)) or 1e6) * np.eye(n))
-    for attempt in range(8):
-        shares = 10 ** rng.uniform(-2, 2, plant.n_players) if attempt else np.ones(plant.n_players)
-        R = la.block_diag(*(share * game.R[i][i] for i, share in enumerate(shares)))
-        with suppress(la.LinAlgError, ValueError):
-            yield improved_gain(B, R, la.solve_continuous_are(plant.A, B, Q + (attempt % 2) * np.eye(n), R))
-        if not attempt:
-            _check_stabilizable(plant)
-            yield np.zeros_like(B.T)
+    yield from _regulator(game, Q, np.ones(plant.n_players))
+    _check_stabilizable(plant)
+    yield np.zeros((sum(plant.input_sizes), plant.n_states))
+    for attempt in range(1, 8):
+        yield from _regulator(game, Q + (attempt % 2) * np.eye(len(Q)), 10 ** rng.uniform(-2, 2, plant.n_players))
+
+
+def _regulator(game: Game, Q: Array, shares: Array) -> Iterator[Array]:
+    """The gain that minimizes xᵀQx + Σ share_i u_iᵀR_ii u_i, or nothing if the Riccati solver fails."""
+    B, R = np.hstack(game.plant.B), la.block_diag(*(share * game.R[i][i] for i, share in enumerate(shares)))
+    with suppress(la.LinAlgError, ValueError):
+        yield improved_gain(B, R, la.solve_continuous_are(game.plant.A, B, Q, R))
 
 
 def _check_stabilizable(plant: Plant) -> None:
@@ -213,7 +168,7 @@ def _check_stabilizable(plant: Plant) -> None:
                 raise NoSolutionError(f"No equilibrium is stable: no input reaches the pole at {format_pole(pole)}.")
 
 
-def _equilibrium(point: _Profile, tolerance: float, residuals: list[float], notes: list[str]) -> Equilibrium:
+def _equilibrium(point: Profile, tolerance: float, residuals: list[float], notes: list[str]) -> Equilibrium:
     plant = point.game.plant
     K = [F_i @ right_inverse(C_i) for F_i, C_i in zip(point.F, plant.C)]
     playable = [
