@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+PAPERMILL := $(BIN)/python tools/socket_kernels.py --no-progress-bar --log-level ERROR
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 RUNS := $(NOTEBOOKS:notebooks/%.ipynb=run-%)
 
@@ -21,7 +22,7 @@ figures: $(READY)
 # papermill then waits for ever. nbval and the browser test run those cells.
 $(RUNS): run-%: $(READY)
 	mkdir -p build/notebooks
-	$(BIN)/papermill --no-progress-bar --log-level ERROR notebooks/$*.ipynb build/notebooks/$*.ipynb $(PARAMETERS)
+	$(PAPERMILL) notebooks/$*.ipynb build/notebooks/$*.ipynb $(PARAMETERS)
 
 run-09_your_own_data: PARAMETERS = -p output_dir build/results -p figure_dir figures
 

@@ -59,6 +59,14 @@ def test_papermill_skips_the_sliders_and_nothing_else():
     assert sliders and sliders == [cell for cell in cells if "skip-execution" in cell.metadata.get("tags", [])]
 
 
+def test_kernels_need_no_ports(tmp_path):
+    notebook = nbformat.read(NOTEBOOKS[0], 4)
+    notebook.cells = [nbformat.v4.new_code_cell("import ipykernel; print(ipykernel.get_connection_info())")]
+    nbformat.write(notebook, tmp_path / "probe.ipynb")
+    (cell,) = papermill.execute_notebook(tmp_path / "probe.ipynb", None, progress_bar=False, cwd=tmp_path).cells
+    assert '"transport": "ipc"' in cell.outputs[0].text
+
+
 def test_misspelt_parameter_stops_the_run(tmp_path):
     with pytest.raises(papermill.PapermillExecutionError, match="Did you mean states"):
         run("09", tmp_path, sates="[a, b]")

@@ -1,0 +1,45 @@
+"""Start Jupyter kernels on Unix sockets: a pytest plugin, and as a script, papermill's command line.
+
+Jupyter picks free TCP ports a moment before the kernel binds them. When notebooks run in parallel, another kernel
+sometimes takes one first, and the run ends with "Kernel died before replying to kernel_info".
+"""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+from unittest.mock import patch
+
+import pytest
+from jupyter_client.manager import KernelManager
+
+LONGEST_FOLDER = 90  # the whole path of a socket is limited to about 100 characters
+
+
+@contextmanager
+def socket_kernels() -> Iterator[None]:
+    """nbval and papermill's command line have no option for the transport, so it is set on every new manager."""
+    initialize, numbers = KernelManager.__init__, count()
+
+    def on_sockets(manager: KernelManager, *args: Any, **kwargs: Any) -> None:
+        if os.name == "posix" and len(folder) <= LONGEST_FOLDER:
+            kwargs |= {"transport": "ipc", "ip": os.path.join(folder, str(next(numbers)))}
+        initialize(manager, *args, **kwargs)
+
+    with tempfile.TemporaryDirectory() as folder, patch.object(KernelManager, "__init__", on_sockets):
+        yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtestloop() -> Any:
+    with socket_kernels():
+        return (yield)
+
+
+if __name__ == "__main__":
+    from papermill.cli import papermill
+
+    with socket_kernels():
+        papermill()
