@@ -1,5 +1,6 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+PYTEST := $(BIN)/pytest -q -p socket_kernels
 READY := .venv/ready
 PAPERMILL := $(BIN)/python tools/socket_kernels.py --no-progress-bar --log-level ERROR
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
@@ -12,7 +13,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Another backend would drop the inline figures.
 unexport MPLBACKEND
 
-.PHONY: figures test test-browser lint lab html notebooks constraints $(RUNS)
+.PHONY: figures test test-browser test-lowest lint lab html notebooks constraints $(RUNS)
 
 figures: $(READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
@@ -29,16 +30,23 @@ run-09_your_own_data: PARAMETERS = -p output_dir build/results -p figure_dir fig
 # nbval runs on a copy, because notebooks write figures.
 test: $(READY)
 	rm -rf build/nbval && mkdir -p build/nbval && cp -r notebooks build/nbval/
-	$(BIN)/pytest -q -n 2
-	$(BIN)/pytest -q -n 2 --dist loadscope --nbval-lax --nbval-current-env build/nbval/notebooks/*.ipynb
+	$(PYTEST) -n 2
+	$(PYTEST) -n 2 --dist loadscope --nbval-lax --nbval-current-env build/nbval/notebooks/*.ipynb
 
 test-browser: $(READY)
-	$(BIN)/pytest -q -m browser tests/test_browser.py
+	$(BIN)/pytest -q -m browser tests/course/test_browser.py
+
+# The library's tests, at the lowest versions that pyproject.toml allows. Some of those need Python 3.11 or 3.12.
+test-lowest: $(READY)
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
+	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct -e ".[test]"
+	build/lowest/$(notdir $(BIN))/python -m pytest -q -n 2 $(filter-out tests/course/,$(wildcard tests/*/)) lib
 
 lint: $(READY)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 lab: $(READY)
 	$(BIN)/jupyter lab notebooks/00_start_here.ipynb --ServerApp.root_dir=.
@@ -57,12 +65,15 @@ notebooks: $(READY)
 		--ClearMetadataPreprocessor.preserve_nb_metadata_mask=kernelspec \
 		--ClearMetadataPreprocessor.preserve_nb_metadata_mask=language_info
 
-constraints: $(READY)
-	echo "# The versions that the tests ran with. Written by make constraints." > constraints.txt
-	$(BIN)/pip freeze --exclude-editable >> constraints.txt
+# Resolves for every platform and every Python from 3.11.0 on, keeping the pins that still fit. UPGRADE=1 renews them.
+constraints:
+	test -d $(BIN) || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --universal --python-version 3.11.0 --no-annotate \
+		$(if $(UPGRADE),--upgrade) --custom-compile-command "make constraints" --output-file constraints.txt
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "invlq needs Python 3.11 or later")'
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	test -d $(BIN) || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@

@@ -1,5 +1,6 @@
 """Install as a user would, outside the checkout, with the core dependencies alone."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -50,11 +51,11 @@ def test_readme_example_runs_after_a_clean_install(route, tmp_path):
             run("git", *step, cwd=source)
         target = f"git+{source.as_uri()}"
     run(sys.executable, "-m", "venv", "environment", cwd=tmp_path)
-    python = tmp_path / "environment/bin/python"
+    python = tmp_path / "environment" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     run(python, "-m", "pip", "install", "--no-compile", "-c", ROOT / "constraints.txt", target, cwd=tmp_path)
     assert "extra 'plots'" in run(python, "-c", CORE_ONLY, ROOT / "README.md", cwd=tmp_path)
 
 
 def test_api_page_lists_every_public_name():
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text()))
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert set(invlq.__all__) <= listed

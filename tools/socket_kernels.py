@@ -1,7 +1,8 @@
 """Start Jupyter kernels on Unix sockets: a pytest plugin, and as a script, papermill's command line.
 
 Jupyter picks free TCP ports a moment before the kernel binds them. When notebooks run in parallel, another kernel
-sometimes takes one first, and the run ends with "Kernel died before replying to kernel_info".
+sometimes takes one first, and the run ends with "Kernel died before replying to kernel_info". Only make
+loads this, since only it runs notebooks in parallel. Where there are no Unix sockets, it changes nothing.
 """
 
 import os

@@ -4,29 +4,27 @@ Players steer ẋ = A x + Σ B_i u_i by u_i = −K_i C_i x. Given the gains, fin
 Start with `Plant` and `solve`. The modules examples, paper, platoon, plots and course are imported by name.
 """
 
-from ._agent import Agent
-from ._bootstrap import CostIntervals, bootstrap_costs
-from ._certificate import Certificate, verify
-from ._data_matrices import regression_quality
-from ._direct import equivalent_game, solve
-from ._display import show
-from ._distributed import solve_distributed
-from ._errors import AgentError, ConvergenceError, DataWarning, ExcitationError, InputError, NoSolutionError
-from ._fit import fit_costs
-from ._forward import Equilibrium, nash_equilibrium
-from ._gains import GainEstimate, estimate_gains
-from ._identify import identify_plant
-from ._iterative import solve_model_based, solve_model_free
-from ._kalman import return_difference
-from ._matlab import load_mat, save_mat
-from ._model import Game, Plant
-from ._protocol import run_protocol
-from ._reading import read_recording
-from ._recording import Recording
-from ._simulation import Probing, simulate
-from ._solution import Solution
-from ._stages import Stages
-from ._storage import load, save
+from ._algorithms.algorithms_1_to_4 import Stages, solve_model_based, solve_model_free
+from ._algorithms.data_matrices import regression_quality
+from ._algorithms.distributed import Agent, solve_distributed
+from ._algorithms.protocol import run_protocol
+from ._base.display import show
+from ._base.errors import AgentError, ConvergenceError, DataWarning, ExcitationError, InputError, NoSolutionError
+from ._estimation.bootstrap import CostIntervals, bootstrap_costs
+from ._estimation.gains import GainEstimate, estimate_gains
+from ._estimation.identify import identify_plant
+from ._files.matlab import load_mat, save_mat
+from ._files.reading import read_recording
+from ._files.storage import load, save
+from ._game.certificate import Certificate, verify
+from ._game.forward import Equilibrium, nash_equilibrium
+from ._game.model import Game, Plant
+from ._game.solution import Solution
+from ._inverse.direct import equivalent_game, solve
+from ._inverse.fit import fit_costs
+from ._inverse.return_difference import return_difference
+from ._signals.recording import Recording
+from ._signals.simulation import Probing, simulate
 
 __all__ = [
     "Agent",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from . import plots
-from ._errors import InputError, require
+from ._base.errors import InputError, require
 
 __all__ = ["Figures", "parse", "project_folder", "start"]
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import _checks as check
-from ._forward import nash_equilibrium
-from ._linalg import Array
-from ._model import Game, Plant
+from ._base import checks as check
+from ._base.linalg import Array
+from ._game.forward import nash_equilibrium
+from ._game.model import Game, Plant
 
 __all__ = ["Example", "paper_example", "random_profile", "random_game", "shared_cart"]
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import _checks as check
-from ._display import Displayed, Row
-from ._distributed import solve_distributed
-from ._errors import InputError
-from ._linalg import Array
+from ._algorithms.algorithms_1_to_4 import Stages
+from ._algorithms.distributed import solve_distributed
+from ._algorithms.protocol import run_protocol
+from ._base import checks as check
+from ._base.display import Displayed, Row
+from ._base.errors import InputError
+from ._base.linalg import Array
+from ._game.solution import Solution
 from ._printed import MISPRINTS, PRINTED
-from ._protocol import run_protocol
-from ._simulation import Probing, simulate
-from ._solution import Solution
-from ._stages import Stages
+from ._signals.simulation import Probing, simulate
 from .examples import paper_example
 
 __all__ = ["Comparison", "compare", "reproduce", "table"]

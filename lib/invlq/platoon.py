@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ._array_file import checked_path
-from ._errors import InputError
-from ._forward import nash_equilibrium
-from ._linalg import Array
-from ._model import Game, Plant
-from ._reading import read_recording
-from ._recording import Recording
-from ._simulation import Probing, simulate
+from ._base.errors import InputError
+from ._base.linalg import Array
+from ._files.array_file import checked_path
+from ._files.reading import read_recording
+from ._game.forward import nash_equilibrium
+from ._game.model import Game, Plant
+from ._signals.recording import Recording
+from ._signals.simulation import Probing, simulate
 
 __all__ = ["cost_basis", "plant", "read_openacc", "write_simulated_log"]
 

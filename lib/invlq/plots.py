@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as check
-from ._bootstrap import CostIntervals
-from ._errors import InputError, require
-from ._kalman import return_difference
-from ._model import Game, Plant
-from ._protocol import ProtocolRun
-from ._recording import Recording
-from ._solution import Solution
+from ._algorithms.protocol import ProtocolRun
+from ._base import checks as check
+from ._base.errors import InputError, require
+from ._estimation.bootstrap import CostIntervals
+from ._game.model import Game, Plant
+from ._game.solution import Solution
+from ._inverse.return_difference import return_difference
+from ._signals.recording import Recording
 
 __all__ = [
     "deviation",

@@ -1,0 +1,329 @@
+"""The paper's iterations. Algorithms 1 and 2 run on a model; 3 and 4 are the same steps on maps learned from data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import checks as check
+from .._base.errors import ConvergenceError, InputError, StepSizeError, warn_about_data
+from .._base.linalg import Array, norm
+from .._game.certificate import gain_scale, improved_gain
+from .._game.model import Plant, implied_state_weights, input_cost, stable_loop
+from .._game.solution import Solution, Step, certified
+from .._inverse.own_weight import complete_weights
+from .data_dynamics import DataDynamics, data_caveats, stable_data_loop
+from .dynamics import Dynamics, ModelDynamics
+from .gain_map import CONVERGED, GainMap
+
+_NEWTON_CONVERGED = 1e-10
+_DIVERGED = 1e50
+
+
+def solve_model_based(
+    plant: Plant,
+    K: Any,
+    R: Any = None,
+    alpha: Any = None,
+    beta: Any = None,
+    gradient: str = "exact",
+    *,
+    max_steps: int = 2000,
+    tolerance: float | None = None,
+) -> Solution:
+    """Find costs by the paper's Algorithms 1 and 2.
+
+    From the start that Algorithm 1 gives, repeat for each player, with e_i = R_ii⁻¹B_iᵀX_i C_i⁺ − K_i:
+
+        X_i ← 𝒢(X_i − β_i (B_i R_ii⁻¹ e_i C_i⁺ᵀ + transpose)),
+
+    where the correction 𝒢 makes X_i playable by output feedback. Every iterate is stable and is an equilibrium of its
+    own costs. If Algorithm 1 fails, the run starts near the target, and ``start`` and ``notes`` say so.
+
+    Parameters
+    ----------
+    plant, K, R : as in `solve`.
+    alpha : step size of 𝒢, one number or one per player. None projects exactly.
+    beta : step size of the descent, likewise. None uses a line search, preconditioned when that is slow.
+    gradient : "exact", or "paper" for the scalar gradient behind the printed numbers (one input and output each).
+    max_steps : most steps of Algorithm 2.
+    tolerance : largest relative gain error that the certificate passes; 1e-6 by default.
+
+    Raises
+    ------
+    InputError
+        For bad shapes or values, gains that do not stabilize, or fixed steps that diverge.
+    NoSolutionError
+        If R_ii cannot work for a player with several inputs.
+    ConvergenceError
+        If the steps run out or the result cannot be certified. It carries the history.
+
+    Examples
+    --------
+    >>> plant = Plant([[1, 1], [0, 2]], B=[[1, 0], [0, 1]], C=[[1, 0], [0, 1]])
+    >>> solution = solve_model_based(plant, K=[3, 4], beta=0.6)
+    >>> solution.start, solution.certificate.is_nash
+    ('algorithm 1', True)
+    """
+    check.instance(plant, Plant, "plant")
+    return certified(Stages(plant, K, R, alpha, beta, gradient, tolerance=tolerance).run(max_steps=max_steps))
+
+
+def solve_model_free(
+    recording: Any,
+    C: Any,
+    K: Any,
+    R: Any = None,
+    alpha: Any = None,
+    beta: Any = None,
+    gradient: str = "exact",
+    *,
+    interval: float | None = None,
+    every_Q: bool = True,
+    max_steps: int = 2000,
+    tolerance: float | None = None,
+) -> Solution:
+    """Find costs from recorded trajectories by the paper's Algorithms 3 and 4, without A or B.
+
+    Over any interval, and for any symmetric X,
+
+        Δ(xᵀXx) = ∫ xᵀ(AᵀX + XA)x dt + 2 Σ_j ∫ u_jᵀ(B_jᵀX)x dt.
+
+    Regression on many intervals gives both bracketed terms, and the iterations of `solve_model_based` run on those.
+    Sensor noise ruins this regression: for noisy data, use `identify_plant` and `solve`.
+
+    Parameters
+    ----------
+    recording : a Recording, or a list of Recordings of one plant, with at most 30 states and probing on every input.
+    C : list of (p_i, n) output matrices, or None for state feedback.
+    K, R, alpha, beta, gradient, max_steps : as in `solve_model_based`.
+    interval : time that each equation spans. None chooses it from the data.
+    every_Q : compute Q_i at every step of the history, or only at the last.
+    tolerance : largest error that the certificate passes, the data's included; 1e-3 by default.
+
+    Raises
+    ------
+    ExcitationError
+        If the data do not determine the regression.
+    InputError, NoSolutionError, ConvergenceError
+        As in `solve_model_based`. `InputError` also for data that are far from any linear plant.
+
+    Warns
+    -----
+    DataWarning
+        If the data fit too badly to certify the answer. The certificate then fails.
+    """
+    if isinstance(recording, Plant):
+        raise InputError("solve_model_free takes recordings; with a Plant, use solve or solve_model_based.")
+    stages = Stages(recording, K, R, alpha, beta, gradient, C=C, interval=interval, tolerance=tolerance)
+    solution = stages.run(max_steps=max_steps, every_Q=every_Q)
+    caveats = data_caveats(solution)
+    warn_about_data(caveats)
+    return replace(solution, notes=solution.notes + caveats)
+
+
+class Stages:
+    """The stages of Algorithms 1 to 4, to be called one at a time.
+
+    `solve_model_based` and `solve_model_free` call `run`, which calls sweep, newton, gains, correct and descend.
+
+    Parameters
+    ----------
+    system : a Plant, or a Recording or list of Recordings.
+    K, R, alpha, beta, gradient, tolerance : as in `solve_model_based`.
+    C, interval : as in `solve_model_free`. For recordings only.
+
+    Attributes
+    ----------
+    K, R, B : the target gains, the full table of weights, and the input matrices (estimated, with recordings).
+
+    Examples
+    --------
+    >>> stages = Stages(Plant([[1, 1], [0, 2]], [[1, 0], [0, 1]], [[1, 0], [0, 1]]), K=[3, 4])
+    >>> X = stages.newton(stages.sweep())
+    >>> [round(K_i.item(), 3) for K_i in stages.gains(X)]
+    [2.414, 4.236]
+    """
+
+    def __init__(
+        self,
+        system: Any,
+        K: Any,
+        R: Any = None,
+        alpha: Any = None,
+        beta: Any = None,
+        gradient: str = "exact",
+        *,
+        C: Any = None,
+        interval: float | None = None,
+        tolerance: float | None = None,
+    ) -> None:
+        check.choice(gradient, "gradient", ["exact", "paper"])
+        self._dynamics: Dynamics
+        if isinstance(system, Plant):
+            if C is not None or interval is not None:
+                raise InputError("C and interval go with recordings; a Plant has its own C.")
+            self._dynamics = ModelDynamics(system)
+            self.K, F, loop = stable_loop(system, K)
+            pole = loop.worst_pole
+        else:
+            self._dynamics = DataDynamics(system, C, interval)
+            self.K, F, pole = stable_data_loop(self._dynamics, K)
+        self.B, self._C, self._gradient = self._dynamics.B, self._dynamics.C, gradient
+        self._tolerance = self._dynamics.tolerance if tolerance is None else check.positive(tolerance, "tolerance")
+        self._alpha, self._beta = check.step_sizes(alpha, "alpha", len(F)), check.step_sizes(beta, "beta", len(F))
+        for i, K_i in enumerate(self.K):
+            if gradient == "paper" and K_i.size > 1:
+                raise InputError(
+                    f"gradient='paper' needs one input and one output per player, but {check.label('K', i)} has "
+                    f"shape {K_i.shape}. Use gradient='exact'."
+                )
+        given = check.input_weights(R, [len(K_i) for K_i in self.K])
+        self.R = complete_weights(given, self.B, F, self._tolerance)
+        self._maps = [GainMap(self.B[i], self._C[i], self.R[i][i], i) for i in range(len(F))]
+        self._scales = [gain_scale(F_i, B_i, pole) for F_i, B_i in zip(F, self.B)]
+
+    def sweep(self) -> list[Array]:
+        """The initial P_i: for i = 1, 2, ..., solve A_clᵀP_i + P_i A_cl + C_iᵀC_i + Σ_j F_jᵀR_ij F_j = 0.
+
+        Players before i use F_j = R_jj⁻¹B_jᵀP_j, and the rest their targets. With recordings, I is added to C_iᵀC_i.
+        """
+        F, P = check.feedback(self.K, self._C), []
+        for i, C_i in enumerate(self._C):
+            weight = C_i.T @ C_i + self._dynamics.sweep_shift * np.eye(C_i.shape[1]) + input_cost(F, self.R[i])
+            P.append(self._dynamics.loop(F).solve(weight))
+            F[i] = improved_gain(self.B[i], self.R[i][i], P[i])
+        return P
+
+    def newton(self, P: Any, max_sweeps: int = 300) -> list[Array]:
+        """Algorithm 1 or 3: from X_i = P_i, drive A_clᵀX_i + X_i A_cl + C_iᵀC_i + Σ_j F_jᵀR_ij F_j to zero.
+
+        Here F_j = R_jj⁻¹B_jᵀX_j C_j⁺C_j. Raises `ConvergenceError`, with each sweep's relative residual as history.
+        """
+        X = self._values(P)
+        F = check.feedback(self.gains(X), self._C)
+        residuals: list[float] = []
+        for _ in range(check.count(max_sweeps, "max_sweeps")):
+            residuals.append(0.0)
+            for i, (C_i, gain_map) in enumerate(zip(self._C, self._maps)):
+                weight = C_i.T @ C_i + input_cost(F, self.R[i])
+                residual = self._dynamics.loop(F).apply(X[i]) + weight
+                residuals[-1] = max(residuals[-1], norm(residual) / norm(weight))
+                F[i] = improved_gain(self.B[i], self.R[i][i], X[i])
+                X[i] = X[i] + self._dynamics.loop(F).solve(residual)
+                if not np.abs(X[i]).max() < _DIVERGED:
+                    raise ConvergenceError(f"Newton's iteration diverged for player {i + 1}.", residuals)
+                F[i] = gain_map.gain(X[i]) @ C_i
+            if residuals[-1] < _NEWTON_CONVERGED:
+                return X
+        raise ConvergenceError(f"Newton's iteration did not converge in {max_sweeps} sweeps.", residuals)
+
+    def gains(self, X: Any) -> list[Array]:
+        """K_i = R_ii⁻¹B_iᵀX_i C_i⁺, moved to the nearest gain for which R_ii K_i C_i B_i is symmetric."""
+        return [K_i + m.reachable(m.gain(X_i) - K_i) for m, X_i, K_i in zip(self._maps, self._values(X), self.K)]
+
+    def correct(self, X: Any, K: Any) -> list[Array]:
+        """The correction 𝒢: the symmetric matrices nearest to X_i with B_iᵀX_i = R_ii K_i C_i."""
+        return list(map(GainMap.correct, self._maps, self._values(X), self._gains(K), self._alpha))
+
+    def costs(self, X: Any, K: Any) -> list[Array]:
+        """Q_i = −A_clᵀX_i − X_i A_cl − Σ_j F_jᵀR_ij F_j, under the gains K."""
+        F = check.feedback(self._gains(K), self._C)
+        return implied_state_weights(self._dynamics.loop(F), F, self.R, self._values(X))
+
+    def step(self, X: Any, K: Any) -> tuple[list[Array], list[Array]]:
+        """One gradient step X_i − β_i ∂‖K_i − K_i,target‖²/∂X_i: the new X, not yet corrected, and the new K."""
+        values, gains = self._values(X), self._gains(K)
+        for i in self._unconverged(gains):
+            values[i], error = self._maps[i].step(
+                values[i], gains[i] - self.K[i], self._beta[i], self._gradient, "beta"
+            )
+            gains[i] = self.K[i] + error
+        return values, gains
+
+    def descend(self, X: Any, K: Any, *, max_steps: int = 2000, every_Q: bool = True) -> Solution:
+        """Algorithm 2 or 4, from corrected X with stabilizing gains K. The caller judges the certificate.
+
+        A step that would lose stability is lengthened toward the target, which is known to be stable.
+        """
+        values, gains, notes = self._values(X), self._gains(K), []
+        if not self._is_stable(gains):
+            raise InputError("The starting gains K do not stabilize the plant; start nearer to the target.")
+        history = [self._record(values, gains, every_Q)]
+        while self._unconverged(gains):
+            if len(history) > check.count(max_steps, "max_steps"):
+                raise ConvergenceError(
+                    f"The gains are not reached after {max_steps} steps. Raise max_steps or beta, or use beta=None.",
+                    history,
+                )
+            try:
+                values, stepped = self.step(values, gains)
+                gains = self._stabilized(stepped)
+                values = self.correct(values, gains)
+            except StepSizeError as error:
+                error.history = history
+                raise
+            if gains is not stepped:
+                notes.append(f"Step {len(history)} was lengthened to stay stable.")
+            history.append(self._record(values, gains, every_Q))
+        if not every_Q:
+            history[-1] = self._record(values, gains, with_Q=True)
+        # The costs are for the target itself, not for the last iterate a rounding error away.
+        values = [m.correct(X_i, K_i, None) for m, X_i, K_i in zip(self._maps, values, self.K)]
+        Q = self.costs(values, self.K)
+        certificate = self._dynamics.certify(check.feedback(self.K, self._C), Q, self.R, self._tolerance)
+        details = {"history": history, "start": "given", "notes": notes, **self._dynamics.provenance()}
+        return Solution(Q, self.R, values, self.K, self._C, certificate, **details)
+
+    def run(self, *, max_steps: int = 2000, every_Q: bool = True) -> Solution:
+        """All stages, starting near the target instead if Newton's iteration gives no usable start.
+
+        Like `descend`, this leaves the certificate for the caller to judge.
+        """
+        name = self._dynamics.newton_name
+        try:
+            X = self.newton(self.sweep())
+        except ConvergenceError as error:
+            reason = str(error)
+        else:
+            K = self.gains(X)
+            reason = "Its gains do not stabilize the plant."
+            if self._is_stable(K):
+                solution = self.descend(self.correct(X, K), K, max_steps=max_steps, every_Q=every_Q)
+                if solution.certificate.is_nash and self._is_accurate(solution):
+                    return replace(solution, start=name)
+                reason = "The costs that it leads to are too ill conditioned to certify."
+        K = self._stabilized([K_i / 2 for K_i in self.K])
+        X = [m.lift(K_i) for m, K_i in zip(self._maps, K)]
+        solution = self.descend(X, K, max_steps=max_steps, every_Q=every_Q)
+        note = f"Started near the target, because {name} gave no usable start. {reason}"
+        return replace(solution, start="near target", notes=[note, *solution.notes])
+
+    def _is_accurate(self, solution: Solution) -> bool:
+        return bool(solution.certificate.gain_error.max() <= self._tolerance / 10)
+
+    def _stabilized(self, K: list[Array]) -> list[Array]:
+        """K itself if it is stable; otherwise the first stable point on halving its distance to the target."""
+        while not self._is_stable(K):
+            if not self._unconverged(K):
+                return self.K
+            K = [(K_i + target) / 2 for K_i, target in zip(K, self.K)]
+        return K
+
+    def _is_stable(self, K: Sequence[Array]) -> bool:
+        return self._dynamics.loop(check.feedback(K, self._C)).is_stable
+
+    def _unconverged(self, K: Sequence[Array]) -> list[int]:
+        return [i for i, K_i in enumerate(K) if norm((K_i - self.K[i]) @ self._C[i]) > CONVERGED * self._scales[i]]
+
+    def _record(self, X: list[Array], K: list[Array], with_Q: bool) -> Step:
+        errors = np.array([norm(K_i - target) for K_i, target in zip(K, self.K)])
+        return Step(K, X, self.costs(X, K) if with_Q else None, errors)
+
+    def _values(self, X: Any) -> list[Array]:
+        entries = check.per_player(X, "X", len(self.K))
+        return [check.symmetric(X_i, check.label("X", i), len(self.B[i])) for i, X_i in enumerate(entries)]
+
+    def _gains(self, K: Any) -> list[Array]:
+        return check.gains(K, [len(K_i) for K_i in self.K], self._C)

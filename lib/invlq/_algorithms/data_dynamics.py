@@ -1,0 +1,164 @@
+"""The maps X ↦ AᵀX + XA and X ↦ BᵀX, learned from recordings. No model enters here."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base import checks as check
+from .._base.display import numbers
+from .._base.errors import ExcitationError, InputError
+from .._base.linalg import Array, is_positive_definite, norm, split_inputs
+from .._game.certificate import Certificate, gain_scale
+from .._game.model import running_weights, unstable_gains
+from .._game.solution import Solution
+from .._signals.excitation import MORE_STATES, check_excitation
+from .data_matrices import data_matrices, quadratic_recordings
+
+_SPARE_INTERVALS = 5  # beyond the unknowns, so that a misfit can show
+_NOT_LINEAR = 0.5  # residual
+_POOR_FIT = (
+    "Likely causes are sensor noise, a nonlinear plant, coarse sampling, weak probing or a wrong hold flag. "
+    "For noisy data, use identify_plant and solve."
+)
+
+
+class DataDynamics:
+    """Both maps as matrices on the upper triangle of X, in coordinates scaled by each state's size."""
+
+    tolerance = 1e-3
+    newton_name = "algorithm 3"
+    sweep_shift = 1.0
+
+    def __init__(self, recording: Any, C: Any, interval: float | None, players: Sequence[int] = ()) -> None:
+        recordings = quadratic_recordings(recording)
+        n, self.input_sizes = recordings[0].n_states, recordings[0].input_sizes
+        self.C = check.output_matrices(C, n, len(self.input_sizes))
+        check_excitation(recordings, players)
+        data = data_matrices(recordings, interval)
+        self.regression, self.scale, self.triangle = data.regression, data.scale, np.triu_indices(n)
+        self._check_regression()
+        k, products = self.regression.unknowns, len(self.triangle[0])
+        self._regressors, self._misfit = data.factor[:k, :k], data.factor[k:, k:]
+        coefficients = la.solve_triangular(self._regressors, data.factor[:k, k:])
+        self.state_map, self.input_map = coefficients[:products], coefficients[products:].reshape(-1, n, products)
+        # With X = I in the scaled coordinates, BᵀX is Bᵀ itself.
+        B = (self.input_map @ np.eye(n)[self.triangle] * self.scale).T
+        self.B = split_inputs(B, self.input_sizes, axis=1)
+
+    def _check_regression(self) -> None:
+        found = self.regression
+        if found.intervals < found.unknowns + _SPARE_INTERVALS:
+            raise ExcitationError(
+                f"Too few samples: they give {found.intervals} intervals, and {found.unknowns + _SPARE_INTERVALS} are "
+                f"needed to fit and check {found.unknowns} unknowns. Record for longer, or use a shorter interval."
+            )
+        if found.rank < found.unknowns:
+            raise ExcitationError(
+                f"The inputs do not excite the whole state: the data matrix has rank {found.rank}, and "
+                f"{found.unknowns} is needed. {MORE_STATES}"
+            )
+        if found.residual > _NOT_LINEAR:
+            raise InputError(f"The data do not fit a linear plant: the residual is {found.residual:.0%}. {_POOR_FIT}")
+
+    def pack(self, X: Array) -> Array:
+        return (X * np.outer(self.scale, self.scale))[self.triangle]
+
+    def unpack(self, entries: Array) -> Array:
+        X = np.zeros((len(self.scale),) * 2)
+        X[self.triangle] = X.T[self.triangle] = entries
+        return X / np.outer(self.scale, self.scale)
+
+    def feedback_term(self, F: Sequence[Array], G: Array) -> Array:
+        """FᵀG + GᵀF, packed, for each (m, n) slice along G's last axis."""
+        product = np.tensordot((np.vstack(F) * self.scale).T, G, 1)
+        return product[self.triangle] + product[self.triangle[::-1]]
+
+    def loop(self, F: Sequence[Array]) -> "DataLoop":
+        return DataLoop(self, self.state_map - self.feedback_term(F, self.input_map))
+
+    def certify(self, F: Sequence[Array], Q: Sequence[Array], R: check.Table, tolerance: float) -> Certificate:
+        """Solve for X_i afresh, and estimate how far the regression's misfit could move the improved gain."""
+        loop = self.loop(F)
+        responses = split_inputs(self._response_to_coefficients(loop, F), self.input_sizes, axis=0)
+        # The part of the misfit that the regression absorbed is taken to be as large as the part that it left.
+        spare = self.regression.intervals - self.regression.unknowns
+        absorbed_share = max(1.0, self.regression.unknowns / spare) ** 0.5
+        errors, hidden = np.zeros(len(F)), np.zeros(len(F))
+        for i, W in enumerate(running_weights(F, Q, R, None)):
+            X, size = self.pack(loop.solve(W)), gain_scale(F[i], self.B[i], loop.worst_pole)
+            BX = split_inputs(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
+            errors[i] = norm(np.linalg.solve(R[i][i], BX) - F[i]) / size
+            # A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor.
+            slopes = np.tensordot(np.linalg.inv(R[i][i]), responses[i] / self.scale[:, None], 1).reshape(BX.size, -1)
+            sensitivity = np.linalg.norm(la.solve_triangular(self._regressors, slopes.T, trans="T"), 2)
+            hidden[i] = sensitivity * (norm(self._misfit @ X) * absorbed_share) / size
+        return Certificate(errors, loop.is_stable, loop.worst_pole, tolerance, "data", data_error=hidden)
+
+    def _response_to_coefficients(self, loop: "DataLoop", F: Sequence[Array]) -> Array:
+        """The change of BᵀX per unit error in each coefficient of the regression, with shape (m, n, unknowns).
+
+        Errors dS in AᵀX + XA and dG in BᵀX move X by the solution of A_clᵀdX + dX A_cl = −dS + FᵀdG + dGᵀF,
+        and so BᵀX by BᵀdX + dG.
+        """
+        m, n, products = self.input_map.shape
+        dS, dG = np.eye(products), np.eye(m * n).reshape(m, n, m * n)
+        dX = -la.lu_solve(loop.factors, np.hstack([dS, -self.feedback_term(F, dG)]))
+        return self.input_map @ dX + np.concatenate([np.zeros((m, n, products)), dG], axis=2)
+
+    def provenance(self) -> dict[str, Any]:
+        return {"method": "solve_model_free", "regressions": [self.regression], "B_estimate": self.B}
+
+
+class DataLoop:
+    """X ↦ A_clᵀX + X A_cl, as a matrix learned from data."""
+
+    def __init__(self, dynamics: DataDynamics, operator: Array) -> None:
+        self._dynamics, self._operator = dynamics, operator
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        return la.lapack.dgetrf(self._operator)[:2]
+
+    @cached_property
+    def worst_pole(self) -> complex:
+        """Its real part only: the map's eigenvalues are the sums of two poles."""
+        return complex(np.linalg.eigvals(self._operator).real.max() / 2)
+
+    @property
+    def is_stable(self) -> bool:
+        """Lyapunov's test."""
+        X = self.solve(np.diag(self._dynamics.scale**-2))
+        return bool(np.isfinite(X).all()) and is_positive_definite(X)
+
+    def apply(self, X: Array) -> Array:
+        return self._dynamics.unpack(self._operator @ self._dynamics.pack(X))
+
+    def solve(self, W: Array) -> Array:
+        return self._dynamics.unpack(la.lu_solve(self.factors, -self._dynamics.pack(W), check_finite=False))
+
+
+def stable_data_loop(dynamics: DataDynamics, K: Any) -> tuple[list[Array], list[Array], complex]:
+    """The checked gains, their state feedback, and the worst pole of a loop that the data show to be stable."""
+    gains = check.gains(K, dynamics.input_sizes, dynamics.C)
+    F = check.feedback(gains, dynamics.C)
+    loop = dynamics.loop(F)
+    if not loop.is_stable:
+        error = unstable_gains("K", loop.worst_pole, dynamics.loop([-F_i for F_i in F]).is_stable)
+        residual = dynamics.regression.residual
+        doubt = f" The data fit poorly (residual {residual:.1e}). {_POOR_FIT}" if residual > 1e-5 else ""
+        raise InputError(f"According to the data, {error}{doubt}")
+    return gains, F, loop.worst_pole
+
+
+def data_caveats(solution: Solution) -> list[str]:
+    certificate = solution.certificate
+    if certificate.is_nash or certificate.data_error is None:
+        return []
+    residual = max(regression.residual for regression in solution.regressions)
+    return [
+        f"The data do not support this answer: the regression's residual is {residual:.1e}, and the gain error per "
+        f"player may be {numbers(certificate.gain_error + certificate.data_error)}. {_POOR_FIT}"
+    ]

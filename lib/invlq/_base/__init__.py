@@ -1,0 +1,1 @@
+"""Errors, input checks, linear algebra and display. Nothing here knows what a game is."""

@@ -1,0 +1,86 @@
+"""The linear algebra that every solver shares."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+def sym(M: Array) -> Array:
+    return 0.5 * (M + M.T)
+
+
+def norm(M: Array) -> float:
+    """Frobenius norm."""
+    return float(np.sqrt(np.sum(np.abs(M) ** 2)))
+
+
+def column_norms(M: Array) -> Array:
+    """Norms to divide the columns by: 1 for a zero column."""
+    norms = np.linalg.norm(M, axis=0)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def triangular_factor(M: Array) -> Array:
+    """The R of M = QR."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
+def right_inverse(C: Array) -> Array:
+    """C⁺ for independent rows, unaffected by their units."""
+    scale = column_norms(C.T)
+    return np.linalg.pinv(C / scale[:, None]) / scale
+
+
+def negative_share(Q: Array) -> float:
+    """The most negative eigenvalue over the largest in magnitude: 0 when Q ⪰ 0."""
+    eigenvalues = np.linalg.eigvalsh(Q)
+    return float(-eigenvalues[0] / np.abs(eigenvalues).max()) if eigenvalues[0] < 0 else 0.0
+
+
+def is_positive_definite(M: Array) -> bool:
+    diagonal = np.diag(M)
+    if not np.all(diagonal > 0):
+        return False
+    return bool(np.linalg.eigvalsh(M / np.sqrt(np.outer(diagonal, diagonal)))[0] > len(M) * EPS)
+
+
+class InputSpace:
+    """The range of B, and the symmetric solutions of BᵀX = G.
+
+    Columns count as dependent below 1e-12 of their own size, or of ``scale`` when that is given.
+    """
+
+    def __init__(self, B: Array, scale: float | None = None) -> None:
+        units = column_norms(B) if scale is None else np.full(B.shape[1], scale)
+        U, singular, Vt = np.linalg.svd(B / units, full_matrices=B.shape[1] > B.shape[0])
+        rank = int(np.sum(singular > 1e-12))
+        self.range = U[:, :rank]
+        self.idle_inputs = Vt[rank:].T / units[:, None]
+        self._coordinates = Vt[:rank] / singular[:rank, None] / units
+
+    @cached_property
+    def complement(self) -> Array:
+        """An orthonormal basis N of the null space of Bᵀ."""
+        return np.linalg.qr(self.range, mode="complete")[0][:, self.range.shape[1] :]
+
+    def least_norm(self, G: Array) -> Array:
+        """The smallest symmetric X with BᵀX = G, or a near miss when there is none."""
+        U, Y = self.range, self._coordinates @ G
+        half = U @ (Y - sym(Y @ U) @ U.T / 2)
+        return half + half.T
+
+
+def split_inputs(stacked: Array, sizes: Sequence[int], axis: int) -> list[Array]:
+    """Cut an array that runs over all inputs into one piece per player."""
+    return np.split(stacked, np.cumsum(sizes)[:-1], axis=axis)
+
+
+def first_true(flags: Any) -> int | None:
+    """The index of the first flag that is set, if any is."""
+    return int(np.argmax(flags)) if flags.any() else None

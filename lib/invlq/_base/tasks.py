@@ -1,0 +1,41 @@
+"""Run independent tasks in this process or on the caller's executor, showing progress."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import as_completed
+from typing import Any, TypeVar
+
+from .errors import InputError
+
+T = TypeVar("T")
+_QUIET_SECONDS = 2
+
+
+def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str, progress: bool) -> list[T | Exception]:
+    """Each task's result, or the error that it raised."""
+    from tqdm.auto import tqdm  # looks for Jupyter when imported, which is slow
+
+    def shown(items: Any) -> Any:
+        return tqdm(items, description, total=len(tasks), delay=_QUIET_SECONDS, disable=not progress)
+
+    if executor is None:
+        return [_outcome(task) for task in shown(tasks)]
+    if hasattr(executor, "get_executor"):  # a Dask Client
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures executor or a Dask Client; got {executor!r}.")
+    futures = [executor.submit(task) for task in tasks]
+    try:
+        for _ in shown(as_completed(futures)):
+            pass
+    except KeyboardInterrupt:
+        for future in futures:
+            future.cancel()
+        raise
+    return [_outcome(future.result) for future in futures]
+
+
+def _outcome(task: Callable[[], T]) -> T | Exception:
+    try:
+        return task()
+    except Exception as error:
+        return error

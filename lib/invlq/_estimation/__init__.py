@@ -1,0 +1,1 @@
+"""From noisy logs to plants, gains and costs."""

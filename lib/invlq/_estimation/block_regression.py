@@ -1,0 +1,53 @@
+"""Linear regression kept as sums over stretches of time, for standard errors and resampling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base.linalg import Array, column_norms, triangular_factor
+
+BLOCKS = 40
+
+
+@dataclass(frozen=True)
+class BlockRegression:
+    """The equations VᵀZ θ = VᵀY, block by block. V = Z is least squares; any other V holds instruments.
+
+    Z is first made orthonormal by its QR factor, so that summing products loses no accuracy.
+    """
+
+    gram: Array
+    moment: Array
+    whitening: Array
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, Z: Array, Y: Array, position: Array, instruments: Array | None = None) -> "BlockRegression":
+        """``position`` is each row's place in the whole record, from 0 up to 1, in increasing order."""
+        whitening = la.solve_triangular(triangular_factor(Z), np.eye(Z.shape[1]))
+        white = Z @ whitening
+        V = white if instruments is None else instruments @ whitening
+        ends = np.searchsorted(position, np.arange(BLOCKS + 1) / BLOCKS)
+        blocks = [slice(*pair) for pair in zip(ends, ends[1:])]
+        gram, moment = (np.array([V[b].T @ M[b] for b in blocks]) for M in (white, Y))
+        return cls(gram, moment, whitening, (Z.shape[1], Y.shape[1]))
+
+    def solve(self, counts: Array | None = None) -> Array:
+        """θ, with each block taken ``counts`` times. Several rows of counts give several θ."""
+        counts = np.ones(BLOCKS) if counts is None else counts
+        gram, moment = np.tensordot(counts, self.gram, 1), np.tensordot(counts, self.moment, 1)
+        # The ridge is lost in rounding for the whole record, and keeps a degenerate resample solvable.
+        theta = self.whitening @ np.linalg.solve(gram + 1e-15 * np.eye(len(self.whitening)), moment)
+        return theta.reshape(*counts.shape[:-1], *self.shape)
+
+    @cached_property
+    def standard_error(self) -> Array:
+        """By leaving out one block at a time, which allows for any correlation within a block."""
+        estimates = self.solve((1 - np.eye(BLOCKS))[self.gram.any(axis=(1, 2))])
+        return estimates.std(axis=0) * np.sqrt(len(estimates) - 1)
+
+
+def has_independent_columns(Z: Array) -> bool:
+    return len(Z) > Z.shape[1] and bool(np.linalg.svd(Z / column_norms(Z), compute_uv=False)[-1] > 1e-10)

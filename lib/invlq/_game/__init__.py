@@ -1,0 +1,1 @@
+"""Plants and games, what makes an equilibrium, its certificate, and the forward problem."""

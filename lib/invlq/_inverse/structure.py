@@ -1,0 +1,129 @@
+"""The allowed forms of a weight, as sparse bases."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import checks as check
+from .._base.errors import InputError
+from .._base.linalg import Array
+from .._game.model import Plant
+
+NAMES = ("diagonal", "output", "full")
+
+
+@dataclass(frozen=True)
+class Weight:
+    """The matrix offset + Σ θ_k E_k, where row k of ``basis`` is E_k, flattened.
+
+    With ``output`` = C, the player pays it on C x rather than on x.
+    """
+
+    names: list[str]
+    basis: Any
+    offset: Array
+    output: Array | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        return bool(np.all(self.basis.indices % (len(self.offset) + 1) == 0))
+
+    def change(self, theta: Array) -> Array:
+        """Σ θ_k E_k, for one θ or for each row of several."""
+        return (self.basis.T @ theta.T).T.reshape(*theta.shape[:-1], *self.offset.shape)
+
+    def expand(self, W: Array) -> Array:
+        """CᵀWC, for one W or for each of several."""
+        return W if self.output is None else self.output.T @ W @ self.output
+
+    def restrict(self, Y: Array) -> Array:
+        """CYCᵀ, the adjoint of `expand`."""
+        return Y if self.output is None else self.output @ Y @ self.output.T
+
+    def least_values(self, floor: float) -> Array:
+        """Bounds on θ that semidefiniteness implies: the floor where θ_k alone sets a diagonal entry."""
+        diagonal = self.basis[:, :: len(self.offset) + 1].toarray()
+        alone = (diagonal > 0) & (np.count_nonzero(diagonal, axis=0) == 1)
+        return np.where(alone.any(axis=1), floor, -np.inf)
+
+
+def _masked(symbol: str, mask: Array, offset: Array | None = None, output: Array | None = None) -> Weight:
+    """One parameter for each marked entry on or above the diagonal."""
+    size = len(mask)
+    a, b = np.nonzero(np.triu(mask | mask.T))
+    places = np.tile(np.arange(len(a)), 2), np.concatenate([a * size + b, b * size + a])
+    basis = sp.csr_array((np.tile(np.where(a == b, 0.5, 1.0), 2), places), shape=(len(a), size**2))
+    names = [f"{symbol}[{row},{column}]" for row, column in zip(a, b)]
+    return Weight(names, basis, np.zeros((size, size)) if offset is None else offset, output)
+
+
+def _named_mask(name: str, size: int) -> Array:
+    return np.eye(size, dtype=bool) if name == "diagonal" else np.ones((size, size), dtype=bool)
+
+
+def allowed_weights(
+    plant: Plant, structure: Any, R: Any = None, input_structure: str | None = None, cross_weights: bool = False
+) -> list[list[Weight]]:
+    """Per player, the forms of [Q_i, R_i1, ..., R_iN]. The arguments are those of `fit_costs`."""
+    check.choice(input_structure, "input_structure", [None, "diagonal", "full"])
+    given, values = check.weight_entries(R, plant.input_sizes), check.input_weights(R, plant.input_sizes)
+    table = []
+    for i, state_weight in enumerate(_state_weights(structure, plant.C)):
+        form = input_structure or ("diagonal" if state_weight.is_diagonal else "full")
+        table.append([state_weight])
+        for j, size in enumerate(plant.input_sizes):
+            is_free = given[i][j] is None and (cross_weights or j == i)
+            table[i].append(_input_weight(f"R[{j}]", _named_mask(form, size) & is_free, values[i][j]))
+    return table
+
+
+def _input_weight(symbol: str, mask: Array, value: Array | None) -> Weight:
+    """``value`` is None for an open own weight, whose first entry then fixes the scale."""
+    if value is None:
+        value = np.zeros(mask.shape)
+        value[0, 0], mask[0, 0] = 1.0, False
+    return _masked(symbol, mask, value)
+
+
+def _state_weights(structure: Any, C: list[Array]) -> list[Weight]:
+    """Each player's form of Q, from one structure for all or a list with one per player."""
+    if _is_one_structure(structure, len(C)):
+        return [_state_weight(structure, C_i, "structure") for C_i in C]
+    entries = check.per_player(structure, "structure", len(C))
+    return [_state_weight(entry, C[i], check.label("structure", i)) for i, entry in enumerate(entries)]
+
+
+def _is_one_structure(structure: Any, players: int) -> bool:
+    if not check.is_sequence(structure):
+        return True
+    try:
+        array = np.asarray(structure)
+    except ValueError:
+        return False
+    if array.ndim == 3 and len(array) == players and array.dtype.kind in "iuf" and players > 1:
+        raise InputError(
+            f"structure is a list of {players} numeric matrices, which could be one mask per player or one basis for "
+            "all. Give masks as booleans, or repeat the basis for each player: [basis] * n_players."
+        )
+    return array.dtype.kind in "biuf" and (array.ndim == 2 or (array.ndim == 3 and array.dtype.kind != "b"))
+
+
+def _state_weight(structure: Any, C: Array, name: str) -> Weight:
+    n = C.shape[1]
+    if isinstance(structure, str):
+        check.choice(structure, name, NAMES)
+        if structure == "output":
+            return _masked("W", _named_mask("full", len(C)), output=C)
+        return _masked("Q", _named_mask(structure, n))
+    array = check.real_array(structure, name)
+    if array.ndim == 3 and len(array):
+        basis = np.array([check.symmetric(E, f"matrix {k} of {name}", n).ravel() for k, E in enumerate(array)])
+        return Weight([f"basis[{k}]" for k in range(len(basis))], sp.csr_array(basis), np.zeros((n, n)))
+    if array.shape != (n, n) or not np.isin(array, (0, 1)).all():
+        raise InputError(
+            f"{name} must be one of {', '.join(map(repr, NAMES))}, a boolean ({n}, {n}) mask, or a list of symmetric "
+            f"({n}, {n}) basis matrices; got numbers of shape {array.shape}."
+        )
+    return _masked("Q", array == 1)

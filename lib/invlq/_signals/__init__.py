@@ -1,0 +1,1 @@
+"""Recordings, and making them."""

@@ -1,0 +1,154 @@
+"""Exact simulation of the closed loop with probing."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base import checks as check
+from .._base.errors import InputError
+from .._base.linalg import Array, split_inputs
+from .._game.model import Plant, stable_loop
+from .recording import Recording
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Probing:
+    """The signal amplitude · Σ_k sin(ω_k t + φ_k), with each input's own random frequencies.
+
+    Parameters
+    ----------
+    amplitude : of each sinusoid.
+    sinusoids : how many are summed.
+    band : lowest and highest ω, in radians per unit time.
+    random_phase : draw the phases φ_k, or leave them zero.
+    """
+
+    amplitude: float = 0.3
+    sinusoids: int = 30
+    band: tuple[float, float] = (0.2, 10.0)
+    random_phase: bool = True
+
+    def __post_init__(self) -> None:
+        check.positive(self.amplitude, "amplitude", or_zero=True)
+        check.count(self.sinusoids, "sinusoids", least=0)
+        low, high = check.matrix(self.band, "band", 1, 2)[0]
+        if low > high:
+            raise InputError(f"band must be (lowest, highest); got {self.band}.")
+
+    @classmethod
+    def paper(cls) -> "Probing":
+        """The paper's 100 Σ sin(ω_k t) with ω_k in [−500, 500]. Sample it with dt = 5e-4 or less."""
+        return cls(amplitude=100.0, sinusoids=100, band=(-500.0, 500.0), random_phase=False)
+
+
+def simulate(
+    plant: Plant,
+    K: Any,
+    duration: float = 20.0,
+    dt: float = 0.01,
+    *,
+    t: Any = None,
+    x0: Any = None,
+    probing: Probing | None = Probing(),
+    players: Any = None,
+    hold: bool = False,
+    noise: float = 0.0,
+    seed: Any = 0,
+) -> Recording:
+    """Record the plant under u_i = −K_i y_i + w_i, where w_i is the probing.
+
+    The samples are exact up to rounding: the response to the sinusoids is in closed form, and the rest is propagated
+    by matrix exponentials.
+
+    Parameters
+    ----------
+    plant : Plant
+    K : list of stabilizing gains.
+    duration, dt : length of the run and time step.
+    t : (k,) sample times, even or not, in place of duration and dt.
+    x0 : (n,) initial state. None draws it from a standard normal distribution.
+    probing : Probing, or None for none.
+    players : indices of the players who probe. None means all.
+    hold : compute the inputs at the samples and hold them in between.
+    noise : white noise added to the recorded states, as a share of each state's standard deviation.
+    seed : anything that `numpy.random.default_rng` takes.
+
+    Raises
+    ------
+    InputError
+        For bad arguments, gains that do not stabilize, or a time step too long for the probing or for held inputs.
+
+    Examples
+    --------
+    >>> simulate(Plant(0, [1]), [2], duration=1, dt=0.5, x0=1, probing=None).x.round(4).ravel().tolist()
+    [1.0, 0.3679, 0.1353]
+    """
+    _, gains, loop = stable_loop(plant, K)
+    times = _sample_times(duration, dt) if t is None else check.times(t)
+    rng, n = np.random.default_rng(seed), plant.n_states
+    B, F = np.hstack(plant.B), np.vstack(gains)
+    start = rng.normal(size=n) if x0 is None else check.matrix(x0, "x0", n, 1)[:, 0]
+    omega, phasors = _draw_sinusoids(probing, plant, players, rng)
+    if not hold and np.abs(omega).max(initial=0) * np.median(np.diff(times)) > np.pi:
+        raise InputError(f"The time step is too long to sample the probing; use dt < {1 / np.abs(omega).max():.1g}.")
+    if hold:
+        probe = _sum_of_sinusoids(times, omega, phasors)
+        x = _propagate(plant.A, B, F, times, start, probe)
+    else:
+        responses = [np.linalg.solve(1j * w * np.eye(n) - loop.A, B @ p) for w, p in zip(omega, phasors)]
+        steady = _sum_of_sinusoids(times, omega, np.hstack([np.reshape(responses, (-1, n)), phasors]))
+        x, probe = steady[:, :n], steady[:, n:]
+        x += _propagate(loop.A, B[:, :0], F[:0], times, start - x[0], probe[:, :0])
+    u, w = (split_inputs(signal, plant.input_sizes, axis=1) for signal in (probe - x @ F.T, probe))
+    if check.positive(noise, "noise", or_zero=True):
+        x = x + noise * x.std(axis=0) * rng.normal(size=x.shape)
+    return Recording(times, x, u, hold, probe=w, max_gap=np.inf)
+
+
+def _sample_times(duration: float, dt: float) -> Array:
+    steps = round(check.positive(duration, "duration") / check.positive(dt, "dt"))
+    if steps < 1:
+        raise InputError(f"duration = {duration} is shorter than one step dt = {dt}.")
+    return np.arange(steps + 1) * float(dt)
+
+
+def _draw_sinusoids(
+    probing: Probing | None, plant: Plant, players: Any, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Frequencies, and for each its complex amplitude on every input."""
+    probing = Probing(sinusoids=0) if probing is None else probing
+    check.instance(probing, Probing, "probing")
+    probers = range(plant.n_players) if players is None else check.indices(players, "players", plant.n_players)
+    owners = np.repeat(np.arange(plant.n_players), plant.input_sizes)
+    channels = np.repeat(np.eye(len(owners))[np.isin(owners, probers)], probing.sinusoids, axis=0)
+    omega = rng.uniform(*probing.band, len(channels))
+    phases = rng.uniform(0, 2 * np.pi, len(channels)) * probing.random_phase
+    return omega, probing.amplitude * np.exp(1j * phases)[:, None] * channels
+
+
+def _sum_of_sinusoids(t: Array, omega: Array, phasors: Array) -> Array:
+    angles = (np.outer(t[k : k + _CHUNK], omega) for k in range(0, len(t), _CHUNK))
+    return np.vstack([np.sin(angle) @ phasors.real + np.cos(angle) @ phasors.imag for angle in angles])
+
+
+def _propagate(A: Array, B: Array, F: Array, t: Array, start: Array, probe: Array) -> Array:
+    """Samples of ẋ = Ax + Bu, with u = −F x + probe held from each sample to the next."""
+    n, m = B.shape
+    generator, steps = np.block([[A, B], [np.zeros((m, n + m))]]), np.diff(t)
+    if np.ptp(steps) <= 4 * np.spacing(np.abs(t).max()):
+        steps = np.full_like(steps, steps.mean())
+    x = np.vstack([start, np.empty((len(steps), n))])
+    for first in range(0, len(steps), _CHUNK):
+        lengths, which = np.unique(steps[first : first + _CHUNK], return_inverse=True)
+        flow = la.expm(lengths[:, None, None] * generator)[:, :n]
+        transition, push = flow[:, :, :n] - flow[:, :, n:] @ F, flow[:, :, n:]
+        if m and np.abs(np.linalg.eigvals(transition[len(lengths) // 2])).max() > 1:
+            raise InputError(f"Held for {lengths[len(lengths) // 2]:.3g}, these gains are unstable; shorten dt.")
+        forcing = np.einsum("kab,kb->ka", push[which], probe[first : first + len(which)])
+        for k, (j, force) in enumerate(zip(which, forcing), first):
+            x[k + 1] = transition[j] @ x[k] + force
+    return x

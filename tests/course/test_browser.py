@@ -1,0 +1,65 @@
+"""Move a slider in a real JupyterLab, on loopback."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+pytestmark = pytest.mark.browser
+NOTEBOOK = Path(__file__).parents[2] / "notebooks/02_model_based.ipynb"
+QUIET = ["gpu", "quic", "background-networking", "component-update", "sync"]
+PATIENCE = 120_000  # ms
+
+
+@pytest.fixture
+def lab(tmp_path):
+    """The address of the notebook, on a server with its own folders and no contact with the outside."""
+    (tmp_path / "notebooks").mkdir()
+    shutil.copy(NOTEBOOK, tmp_path / "notebooks")
+    shutil.copy(NOTEBOOK.with_name("00_start_here.ipynb"), tmp_path / "notebooks")  # marks where figures go
+    settings = tmp_path / "config/lab/user-settings/@jupyterlab/notebook-extension/tracker.jupyterlab-settings"
+    settings.parent.mkdir(parents=True)
+    settings.write_text(json.dumps({"windowingMode": "none"}))  # keep cells that are off screen in the page
+    token = secrets.token_hex()
+    environment = os.environ | {f"JUPYTER_{name.upper()}_DIR": str(tmp_path / name) for name in ("config", "runtime")}
+    command = [sys.executable, "-m", "jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1"]
+    command += ["--LabApp.news_url=None", "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    command += ["--LabApp.extension_manager=readonly"]
+    with subprocess.Popen(command, cwd=tmp_path, env=environment | {"JUPYTER_TOKEN": token}) as server:
+        try:
+            for _ in range(PATIENCE // 200):
+                time.sleep(0.2)
+                if started := [text for path in tmp_path.glob("runtime/jpserver-*.json") if (text := path.read_text())]:
+                    break
+            yield f"{json.loads(started[0])['url']}lab/tree/notebooks/{NOTEBOOK.name}?token={token}"
+        finally:
+            server.terminate()
+
+
+def test_slider_redraws_the_plot(lab):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "This test needs Chromium on PATH; on Debian, run: apt-get install chromium"
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=[f"--disable-{name}" for name in QUIET])
+        page = browser.new_page()
+        page.set_default_timeout(PATIENCE)
+        page.goto(lab)
+        # Run All is dropped until the kernel has answered. The toolbar's indicator says idle before there is one.
+        page.locator("#jp-main-statusbar").get_by_text("(ipykernel) | Idle").wait_for()
+        page.get_by_role("menuitem", name="Run", exact=True).click()
+        page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
+
+        plot = page.locator(".widget-interact img")
+        before = plot.get_attribute("src")
+        page.locator(".widget-interact .noUi-handle").press("ArrowRight")
+        expect(page.locator(".widget-interact .widget-readout")).to_have_text("0.65", timeout=PATIENCE)
+        expect(plot).not_to_have_attribute("src", before, timeout=PATIENCE)
+        assert plot.get_attribute("src").startswith("data:image/png")
+        assert not page.locator("mjx-merror").count()

@@ -1,0 +1,99 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from oracles import assert_all_close, error_of
+
+import invlq
+from invlq import InputError
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def assert_identical(found, expected):
+    if dataclasses.is_dataclass(expected):
+        assert type(found) is type(expected)
+        assert_identical(list(vars(found).values()), list(vars(expected).values()))
+    elif isinstance(expected, list):
+        for pair in zip(found, expected, strict=True):
+            assert_identical(*pair)
+    elif isinstance(expected, np.ndarray):
+        assert found.shape == expected.shape and found.tobytes() == expected.tobytes()
+    else:
+        assert found == expected
+
+
+def test_everything_comes_back_exactly(probed, tmp_path):
+    case, recording = probed
+    plant, K = invlq.identify_plant(recording, case.plant.C), case.K
+    crossed, unbounded = invlq.solve(plant, K, cross_term=True), invlq.fit_costs(plant, K)
+    unbounded.certificate.regret[0] = np.inf
+    for value in (
+        plant,
+        crossed,
+        crossed.game,
+        unbounded,
+        invlq.solve_model_free(recording, plant.C, K, every_Q=False),
+    ):
+        invlq.save(tmp_path / "value.json", value)
+        assert_identical(invlq.load(tmp_path / "value.json"), value)
+
+
+@pytest.mark.parametrize("name", ["fit", "model_free", "game"])
+def test_files_of_version_1_open_whole(name, tmp_path):
+    path = SAVED / f"v1_{name}.json"
+    invlq.save(tmp_path / "again.json", invlq.load(path))
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
+def test_saved_solution_of_version_1_is_still_an_equilibrium():
+    assert error_of(invlq.load(SAVED / "v1_fit.json")) < 1e-9
+
+
+def test_failed_save_keeps_the_old_file(first, cart, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space left")
+
+    invlq.save(tmp_path / "plant.json", first.plant)
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        invlq.save(tmp_path / "plant.json", cart.plant)
+    assert_identical(invlq.load(tmp_path / "plant.json"), first.plant)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("}}", "", "not valid JSON"),
+        ('"invlq"', '"other"', "not written by"),
+        ('"version": 1', '"version": 2', "version 2"),
+        ('"Solution"', '"os.system"', "damaged"),
+        ('"shape": [2, 2]', '"shape": [1, 4]', "damaged"),
+    ],
+)
+def test_bad_files_are_named(tmp_path, old, new, message):
+    (tmp_path / "bad.json").write_text((SAVED / "v1_fit.json").read_text().replace(old, new, 1))
+    with pytest.raises(InputError, match=f"bad.json.*{message}"):
+        invlq.load(tmp_path / "bad.json")
+
+
+def test_matlab_round_trip(probed, tmp_path):
+    case, path = probed[0], tmp_path / "game.mat"
+    solution = invlq.solve(case.plant, case.K, R=[[1, 2], [3, 4]])
+    invlq.save_mat(path, solution)
+    assert_identical(list(invlq.load_mat(path)), [case.plant, case.K])
+    stored = scipy.io.loadmat(path)
+    assert_all_close([stored["Q"][0, 1], stored["R"][1, 0]], [solution.Q[1], 3], 0)
+
+
+def test_matlab_numbered_variables(first, tmp_path):
+    variables = {"A": first.plant.A.astype("u1"), "B1": [1, 0], "B2": [0, 1], "C1": [1, 0], "C2": [0, 1], "K1": 3}
+    scipy.io.savemat(tmp_path / "plant.mat", variables | {"K2": 4})
+    assert_identical(list(invlq.load_mat(tmp_path / "plant.mat")), [first.plant, first.K])
+    scipy.io.savemat(tmp_path / "plant.mat", variables)
+    with pytest.raises(InputError, match="plant.mat: K has 1 entries"):
+        invlq.load_mat(tmp_path / "plant.mat")
