@@ -14,44 +14,77 @@ def closed_loop(plant, K):
     return plant.A - sum(B_i @ F_i for B_i, F_i in zip(plant.B, state_feedback(plant, K)))
 
 
+def balanced_units(plant, K):
+    """Osborne's iteration, one state at a time, for a loop in which all states drive each other."""
+    links = np.abs(closed_loop(plant, K)) + np.abs(np.hstack(plant.B)) @ np.abs(np.vstack(state_feedback(plant, K)))
+    np.fill_diagonal(links, 0)
+    d = np.ones(len(links))
+    for k in list(range(len(d))) * 200:
+        d[k] = np.sqrt(links[k] @ d / (links[:, k] @ (1 / d)))
+    return d
+
+
 def is_stable(plant, K):
     return la.eigvals(closed_loop(plant, K)).real.max() < 0
 
 
-def nash_error(plant, K, Q, R):
-    """The largest relative distance between a gain and its improvement, by SciPy's Lyapunov solver."""
+def nash_error(plant, K, Q, R, balanced=False):
+    """The largest relative distance between a gain and its improvement, by SciPy's Lyapunov solver.
+
+    ``balanced`` measures it as a certificate does: input by input, in balanced units.
+    """
     assert is_stable(plant, K)
     F, errors = state_feedback(plant, K), []
     for i, B_i in enumerate(plant.B):
         assert la.eigvalsh(R[i][i]).min() > 0
         weight = Q[i] + sum(F_j.T @ R[i][j] @ F_j for j, F_j in enumerate(F))
         X = la.solve_continuous_lyapunov(closed_loop(plant, K).T, -weight)
-        errors.append(la.norm(la.solve(R[i][i], B_i.T @ X) - F[i]) / (la.norm(F[i]) or 1))
+        miss = la.solve(R[i][i], B_i.T @ X) - F[i]
+        if balanced:
+            d = balanced_units(plant, K)
+            errors.append(np.sqrt(np.mean((la.norm(miss * d, axis=1) / la.norm(F[i] * d, axis=1)) ** 2)))
+        else:
+            errors.append(la.norm(miss) / (la.norm(F[i]) or 1))
     return max(errors)
 
 
-def error_of(solution, plant=None):
-    return nash_error(plant or solution.plant, solution.K, solution.Q, solution.R)
+def error_of(solution, plant=None, balanced=False):
+    return nash_error(plant or solution.plant, solution.K, solution.Q, solution.R, balanced)
 
 
 def best_response(game, K, i):
-    """Player i's LQR gain from python-control, with the others frozen."""
+    """Player i's LQR gain from python-control, with the others frozen. The discount is put into the plant."""
     plant, F = game.plant, state_feedback(game.plant, K)
     A = closed_loop(plant, K) + plant.B[i] @ F[i]
     Q = game.Q[i] + sum(F_j.T @ game.R[i][j] @ F_j for j, F_j in enumerate(F) if j != i)
     cross = [] if game.S is None else [game.S[i]]
-    return control.lqr(A, plant.B[i], (Q + Q.T) / 2, game.R[i][i], *cross)[0]
+    weights, root = [(Q + Q.T) / 2, game.R[i][i], *cross], np.sqrt(game.discount)
+    if plant.dt is None:
+        return control.lqr(A + np.log(root) * np.eye(len(A)), plant.B[i], *weights)[0]
+    return control.dlqr(root * A, root * plant.B[i], *weights)[0]
+
+
+def assert_best_responses(game, K, atol=1e-6):
+    assert_all_close([best_response(game, K, i) for i in range(len(K))], state_feedback(game.plant, K), atol)
 
 
 def simulated_cost(game, F, i, x0):
-    """Player i's cost under state feedback F, by integrating the differential equation."""
+    """Player i's cost under state feedback F, by integrating the differential equation or by summing steps."""
     A = game.plant.A - sum(B_j @ F_j for B_j, F_j in zip(game.plant.B, F))
 
-    def rate(_, z):
-        x = z[:-1]
-        return [*(A @ x), x @ game.Q[i] @ x + sum(F_j @ x @ game.R[i][j] @ F_j @ x for j, F_j in enumerate(F))]
+    def running(x):
+        return x @ game.Q[i] @ x + sum(F_j @ x @ game.R[i][j] @ F_j @ x for j, F_j in enumerate(F))
 
-    horizon = -12 / la.eigvals(A).real.max()
+    def rate(t, z):
+        return [*(A @ z[:-1]), game.discount**t * running(z[:-1])]
+
+    if game.plant.dt is not None:
+        total, x = 0.0, np.asarray(x0, dtype=float)
+        for _ in range(1000):
+            total, x = total + running(x), np.sqrt(game.discount) * A @ x
+        return total
+
+    horizon = -12 / (la.eigvals(A).real.max() + np.log(game.discount) / 2)
     return solve_ivp(rate, (0, horizon), [*x0, 0], method="DOP853", rtol=1e-10, atol=1e-12).y[-1, -1]
 
 

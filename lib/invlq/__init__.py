@@ -10,19 +10,25 @@ from ._algorithms.distributed import Agent, solve_distributed
 from ._algorithms.protocol import run_protocol
 from ._base.display import show
 from ._base.errors import AgentError, ConvergenceError, DataWarning, ExcitationError, InputError, NoSolutionError
-from ._estimation.bootstrap import CostIntervals, bootstrap_costs
+from ._estimation.bootstrap import bootstrap_costs
 from ._estimation.gains import GainEstimate, estimate_gains
 from ._estimation.identify import identify_plant
+from ._estimation.inference import infer_costs
+from ._estimation.intervals import CostIntervals
 from ._files.matlab import load_mat, save_mat
 from ._files.reading import read_recording
 from ._files.storage import load, save
 from ._game.certificate import Certificate, verify
 from ._game.forward import Equilibrium, nash_equilibrium
-from ._game.model import Game, Plant
+from ._game.game import Game
+from ._game.plant import Plant
 from ._game.solution import Solution
-from ._inverse.direct import equivalent_game, solve
+from ._inverse.direct import solve
+from ._inverse.equivalent import equivalent_game
 from ._inverse.fit import fit_costs
 from ._inverse.return_difference import return_difference
+from ._signals.diagnosis import Diagnosis, diagnose
+from ._signals.experiment import design_experiment
 from ._signals.recording import Recording
 from ._signals.simulation import Probing, simulate
 
@@ -33,6 +39,7 @@ __all__ = [
     "ConvergenceError",
     "CostIntervals",
     "DataWarning",
+    "Diagnosis",
     "Equilibrium",
     "ExcitationError",
     "GainEstimate",
@@ -45,10 +52,13 @@ __all__ = [
     "Solution",
     "Stages",
     "bootstrap_costs",
+    "design_experiment",
+    "diagnose",
     "equivalent_game",
     "estimate_gains",
     "fit_costs",
     "identify_plant",
+    "infer_costs",
     "load",
     "load_mat",
     "nash_equilibrium",

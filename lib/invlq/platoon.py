@@ -13,10 +13,11 @@ import numpy as np
 
 from ._base.errors import InputError
 from ._base.linalg import Array
-from ._files.array_file import checked_path
+from ._files.limits import checked_path
 from ._files.reading import read_recording
 from ._game.forward import nash_equilibrium
-from ._game.model import Game, Plant
+from ._game.game import Game
+from ._game.plant import Plant
 from ._signals.recording import Recording
 from ._signals.simulation import Probing, simulate
 

@@ -11,10 +11,15 @@ import numpy as np
 from ._algorithms.protocol import ProtocolRun
 from ._base import checks as check
 from ._base.errors import InputError, require
-from ._estimation.bootstrap import CostIntervals
-from ._game.model import Game, Plant
+from ._estimation.intervals import CostIntervals
+from ._game.certificate import TOLERANCE
+from ._game.condition import stable_condition
+from ._game.game import Game
+from ._game.plant import Plant, require_continuous
 from ._game.solution import Solution
 from ._inverse.return_difference import return_difference
+from ._inverse.values import Values
+from ._signals.diagnosis import Diagnosis
 from ._signals.recording import Recording
 
 __all__ = [
@@ -27,6 +32,7 @@ __all__ = [
     "player_color",
     "player_lines",
     "poles",
+    "residuals",
     "signals",
     "timeline",
     "use_style",
@@ -34,7 +40,15 @@ __all__ = [
 
 _plt = require("matplotlib.pyplot", "plots", "invlq.plots")
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's palette
-_GREYS = (("0", "-", "o"), ("0.45", "--", "s"), ("0.7", "-", "^"), ("0.2", ":", "D"), ("0.7", "-.", "v"))
+# For whatever is not a player: colours of other hues, each with a dash and a marker of its own.
+_OTHERS = (
+    ("#000000", "-", "o"),
+    ("#882255", "--", "s"),
+    ("#999933", "-.", "^"),
+    ("#7B68EE", ":", "D"),
+    ("#332288", "-", "v"),
+)
+_MOST_PANELS = 6
 _LONG = 500  # samples
 _HISTORY_LABELS = {"Q": r"$\|Q_i\|$", "K": r"$\|K_i\|$", "X": r"$\|X_i\|$", "error": r"$\|e_i\|$"}
 
@@ -58,7 +72,7 @@ def use_style() -> None:
 
 
 def player_color(player: int) -> str:
-    """The colour of the player with this index. Colour means a player and nothing else."""
+    """The colour of the player with this index. Nothing else is drawn in these colours."""
     return _COLORS[player % len(_COLORS)]
 
 
@@ -77,17 +91,17 @@ def player_lines(axes: Any, x: Any, values: Any, **labels: Any) -> None:
 
 
 def lines(axes: Any, x: Any, series: dict[str, Any], **labels: Any) -> None:
-    """Draw named series that are not players, in greys. ``labels`` go to ``axes.set``."""
+    """Draw named series that are not players, in colours of their own. ``labels`` go to ``axes.set``."""
     for k, (name, values) in enumerate(series.items()):
-        color, style, _ = _GREYS[k % len(_GREYS)]
+        color, style, _ = _OTHERS[k % len(_OTHERS)]
         # Dashes would blur a long, jagged signal.
-        look = {"linewidth": 1.0} if len(x) > _LONG and k < 3 else {"linestyle": style}
+        look = {"linewidth": 1.0} if len(x) > _LONG else {"linestyle": style}
         axes.plot(x, values, color=color, marker=_marker(k, x), label=name, **look)
     _finish(axes, x, labels)
 
 
 def _marker(k: int, x: Any) -> str:
-    return _GREYS[k % len(_GREYS)][2] if len(x) <= 40 else ""
+    return _OTHERS[k % len(_OTHERS)][2] if len(x) <= 40 else ""
 
 
 def _finish(axes: Any, x: Any, labels: dict[str, Any]) -> None:
@@ -108,53 +122,90 @@ def _default_names(states: int) -> list[str]:
 
 
 def history(solution: Solution, quantities: Sequence[str] = ("Q", "K", "error"), steps: int | None = None) -> Any:
-    """Spectral norms of "Q", "K" or "X", or the "error" on a log scale, over the first ``steps`` steps."""
+    """Spectral norms of "Q", "K" or "X", or the "error" on a log scale, over the first ``steps`` steps.
+
+    The target gains are dashed lines.
+    """
     iterates = solution.history[: None if steps is None else steps + 1]
     if not iterates or ("Q" in quantities and iterates[0].Q is None):
         raise InputError("This solution has no such history; use an iterative solver, with every_Q=True to plot Q.")
     figure, row = panels(len(quantities))
+    if len(quantities) > 2:  # so that the text stays legible at the width of a page
+        figure.set_size_inches(2.7 * len(quantities), 2.9)
     for axes, name in zip(row, quantities):
         check.choice(name, "each quantity", list(_HISTORY_LABELS))
         if name == "error":
             values, scale = np.maximum([step.error for step in iterates], 1e-16), "log"
         else:
             values, scale = np.array([[np.linalg.norm(M, 2) for M in getattr(s, name)] for s in iterates]), "linear"
+        for i, target in enumerate(solution.K if name == "K" else []):
+            axes.axhline(np.linalg.norm(target, 2), color=player_color(i), ls="--", lw=1, label=f"target {i + 1}")
         player_lines(axes, range(len(iterates)), values, xlabel="step $s$", ylabel=_HISTORY_LABELS[name], yscale=scale)
     return figure
 
 
 def poles(plant: Plant, solution: Solution, steps: int | None = None) -> Any:
-    """The closed-loop poles at each step: in the complex plane, and their largest real part."""
+    """The real parts of the closed-loop poles at each step, and the complex plane too if any leave the real axis."""
+    require_continuous(plant, "A history of iterates", "numpy.linalg.eigvals(plant.closed_loop(K))")
     iterates = solution.history[: None if steps is None else steps + 1]
-    values = np.array([np.linalg.eigvals(plant.closed_loop(step.K)) for step in iterates])
+    values = np.array([np.sort_complex(np.linalg.eigvals(plant.closed_loop(step.K))) for step in iterates])
     target = np.linalg.eigvals(plant.closed_loop(solution.K))
-    figure, (plane, worst) = panels(2)
-    order = np.repeat(range(len(values)), plant.n_states)
-    figure.colorbar(plane.scatter(values.real, values.imag, c=order, cmap="cividis_r"), label="step $s$")
-    plane.plot(target.real, target.imag, "k+", markersize=13, label="target")
-    plane.axvline(0, color="0.5", linewidth=1)
-    plane.set(xlabel="real part", ylabel="imaginary part")
-    plane.legend()
-    worst.axhline(0, color="0.5", linewidth=1, label="stability limit")
-    lines(worst, range(len(values)), {"slowest pole": values.real.max(axis=1)}, xlabel="step $s$", ylabel="real part")
+    figure, row = panels(2 if values.imag.any() else 1)
+    if len(row) > 1:
+        order = np.repeat(range(len(values)), plant.n_states)
+        figure.colorbar(row[0].scatter(values.real, values.imag, c=order, cmap="cividis_r"), label="step $s$")
+        row[0].plot(target.real, target.imag, "k+", markersize=13, label="target")
+        row[0].axvline(0, color="0.5", linewidth=1)
+        row[0].set(xlabel="real part", ylabel="imaginary part")
+        row[0].legend()
+    row[-1].axhline(0, color="0.5", linewidth=1, label="stability limit")
+    series = {"slowest pole": values.real[:, -1], "fastest pole": values.real[:, 0]}
+    lines(row[-1], range(len(values)), series, xlabel="step $s$", ylabel="real part")
     return figure
 
 
 def signals(recording: Recording, state_names: Sequence[str] | None = None) -> Any:
-    """States and inputs against time, with no line across a break."""
+    """States and inputs against time, each state and each player in a panel of its own. No line crosses a break."""
     names = state_names or _default_names(recording.n_states)
     t, x, *u = (np.insert(s, recording.breaks, np.nan, axis=0) for s in (recording.t, recording.x, *recording.u))
-    figure, (states, inputs) = panels(2)
-    lines(states, t, dict(zip(map(str, names), x.T)), xlabel="time", ylabel="state")
-    for i, u_i in enumerate(u):
-        inputs.plot(t, u_i, color=player_color(i), linewidth=0.8, alpha=0.85)[0].set_label(f"player {i + 1}")
-    _finish(inputs, t, {"xlabel": "time", "ylabel": "input"})
+    rows = min(max(len(names), len(u)), _MOST_PANELS)
+    figure = _plt.figure(figsize=(7.8, 1.0 + 1.15 * rows), layout="constrained")
+    sides = figure.subfigures(1, 1 + bool(u), squeeze=False)[0]
+    _strips(sides[0], t, dict(zip(map(str, names), x.T)), "time")
+    if u:
+        colors = [player_color(i) for i in range(len(u))]
+        _strips(sides[1], t, {f"input {i + 1}": u_i for i, u_i in enumerate(u)}, "time", colors)
+    return figure
+
+
+def _strips(figure: Any, x: Any, series: dict[str, Any], xlabel: str, colors: Sequence[str] | None = None) -> Any:
+    """A panel for each series, one above the other. Many series share the panels in turn."""
+    column = figure.subplots(min(len(series), _MOST_PANELS), sharex=True, squeeze=False)[:, 0]
+    for k, values in enumerate(series.values()):
+        color = colors[k] if colors else _OTHERS[k // len(column) % len(_OTHERS)][0]
+        column[k % len(column)].plot(x, values, color=color, linewidth=0.8)
+    for k, axes in enumerate(column):
+        axes.set_ylabel(", ".join(list(series)[k :: len(column)]), parse_math=False)
+    column[-1].set_xlabel(xlabel)
+    return column
+
+
+def residuals(diagnosis: Diagnosis) -> Any:
+    """What the model leaves unexplained of each channel. It should be small and even, with no drift or bursts."""
+    if not diagnosis.channels:
+        raise InputError("This log was too short to have residuals.")
+    figure = _plt.figure(figsize=(7.8, 0.8 + min(len(diagnosis.channels), _MOST_PANELS)), layout="constrained")
+    series = dict(zip(diagnosis.channels, 100 * diagnosis.residuals.T))
+    _strips(figure, np.linspace(0, 100, len(diagnosis.residuals)), series, "way through the log (%)")
+    figure.supylabel("residual (% of the channel's size)", size="medium")
     return figure
 
 
 def timeline(run: ProtocolRun) -> Any:
-    """The coordinator's signals, above the state that they produce."""
-    figure, (bars, states) = _plt.subplots(2, sharex=True, figsize=(7.8, 4.4), layout="constrained")
+    """The coordinator's signals, above the first states that they move."""
+    shown = min(run.x.shape[1], _MOST_PANELS)
+    layout = {"figsize": (7.8, 2.2 + shown), "height_ratios": [1.8] + [1] * shown, "layout": "constrained"}
+    figure, (bars, *states) = _plt.subplots(1 + shown, sharex=True, **layout)
     agents = range(len(run.recordings))
     for agent in agents:
         own = [signal for signal in run.log if signal.agent == agent]
@@ -167,12 +218,18 @@ def timeline(run: ProtocolRun) -> Any:
                 bars.text(signal.time + length / 2, agent, text, color=ink, ha="center", va="center", size="small")
     bars.set(yticks=agents, yticklabels=[f"agent {k + 1}" for k in agents], ylabel="signal from $a_0$")
     bars.invert_yaxis()
-    lines(states, run.t, dict(zip(_default_names(run.x.shape[1]), run.x.T)), xlabel="time", ylabel="state")
+    for axes, name, values in zip(states, _default_names(shown), run.x.T):
+        axes.plot(run.t, values, color="k", linewidth=0.8)
+        axes.set_ylabel(name)
+    states[-1].set_xlabel("time")
     return figure
 
 
-def deviation(game: Game, K: Any, x0: Any, factors: Any = None) -> Any:
-    """Each player's cost from x0 when it alone multiplies its gain by a factor. An equilibrium has minima at 1."""
+def deviation(game: Game, K: Any, x0: Any = None, factors: Any = None) -> Any:
+    """Each player's cost from x0 when it alone multiplies its gain by a factor. An equilibrium has minima at 1.
+
+    Without x0, the cost is the average over the game's covariance.
+    """
     gains = check.gains(K, game.plant.input_sizes, game.plant.C)
     factors = np.linspace(0.4, 2, 81) if factors is None else factors
     figure, row = panels(len(gains))
@@ -186,15 +243,21 @@ def deviation(game: Game, K: Any, x0: Any, factors: Any = None) -> Any:
 
 
 def nyquist(plant: Plant, K: Any) -> Any:
-    """Each single-input player's loop gain. A semidefinite Q exists if it stays out of the unit disc around −1."""
+    """Each single-input player's loop gain. A semidefinite Q exists if it stays out of the disc around −1.
+
+    The disc's radius is 1, or in discrete time 1 / √(1 + F_i A_cl⁻¹B_i).
+    """
     if max(plant.input_sizes) > 1:
         raise InputError("A Nyquist plot needs one input per player; use return_difference for several.")
-    rates = np.abs(np.linalg.eigvals(plant.closed_loop(K)))
-    frequencies = np.geomspace(rates.min() / 1e3, rates.max() * 1e3, 1000)
+    condition = stable_condition(plant, K)[1]
+    rates = np.abs(condition.loop.rates) / (plant.dt or 1.0)
+    frequencies = np.geomspace(rates.min() / 1e3, rates.max() * 1e3 if plant.dt is None else np.pi / plant.dt, 1000)
     figure, row = panels(plant.n_players)
     for i, axes in enumerate(row):
         L = return_difference(plant, K, i, frequencies).ravel() - 1
-        axes.add_patch(_plt.Circle((-1, 0), 1, color="0.85", label="$|1 + L| < 1$"))
+        X = Values.of(condition, i, TOLERANCE).smallest(np.eye(1))
+        radius = condition.stiffness(i, np.eye(1), plant.B[i].T @ X).item() ** -0.5
+        axes.add_patch(_plt.Circle((-1, 0), radius, color="0.85", label=f"$|1 + L| < {radius:.3g}$"))
         axes.plot(L.real, L.imag, L.real, -L.imag, color=player_color(i))
         reach = float(np.clip(1.1 * np.abs(L + 1).max(), 1.5, 8))
         axes.set(xlim=(-1 - reach, reach - 1), ylim=(-reach, reach), aspect="equal")
@@ -204,25 +267,34 @@ def nyquist(plant: Plant, K: Any) -> Any:
 
 
 def intervals(result: CostIntervals, state_names: Sequence[str] | None = None, truth: Any = None) -> Any:
-    """The diagonal of each Q_i with its interval, and with the true Q_i if ``truth`` lists them."""
+    """The diagonal of each Q_i with its interval, and with the true Q_i if ``truth`` lists them.
+
+    A few weights each get an axis of their own, so that a narrow interval shows. Those fixed at zero are left out.
+    """
     Q = result.solution.Q
-    places = np.arange(len(Q[0]))
-    figure, row = panels(len(Q))
-    for i, axes in enumerate(row):
-        low, high = np.diag(result.Q_low[i]), np.diag(result.Q_high[i])
-        known = np.isfinite(high)
-        axes.vlines(places[known], low[known], high[known], player_color(i), lw=3, label=f"{result.level:.0%} interval")
-        axes.plot(places[known], np.diag(Q[i])[known], "o", color=player_color(i), label="estimate")
-        for k in places[known] if len(places) <= 4 else []:  # a narrow interval hides behind its dot
-            ends = f"{low[k]:.4g} to {high[k]:.4g}"
-            axes.annotate(ends, (k, high[k]), (0, 5), textcoords="offset points", ha="center", size="small")
-        axes.margins(y=0.12)
-        if not known.all():
-            axes.plot(places[~known], np.diag(Q[i])[~known], "x", color="0.4", label="not determined")
-        if truth is not None:
-            axes.plot(places, np.diag(truth[i]), "k_", markersize=22, label="true")
-        axes.set_xticks(places, state_names or _default_names(len(places)), parse_math=False)
-        axes.set(xlim=(-0.5, len(places) - 0.5), xlabel="state", ylabel="weight in $Q$", title=f"player {i + 1}")
-        axes.axhline(0, color="0.5", linewidth=1)
-        axes.legend()
+    names = state_names or _default_names(len(Q[0]))
+    shown = [np.flatnonzero(np.diag(high) > np.diag(low)) for low, high in zip(result.Q_low, result.Q_high)]
+    most = max(max(map(len, shown)), 1)
+    figure = _plt.figure(figsize=(max(3.9 * len(Q), 5.6), 1.3 + 0.65 * min(most, _MOST_PANELS)), layout="constrained")
+    grid = figure.subplots(most if most <= _MOST_PANELS else 1, len(Q), squeeze=False)
+    for i, column in enumerate(grid.T):
+        for place, k in enumerate(shown[i]):
+            axes, low, high = column[place % len(column)], result.Q_low[i][k, k], result.Q_high[i][k, k]
+            if np.isfinite(high):
+                axes.plot([low, high], [-k, -k], color=player_color(i), lw=7, solid_capstyle="butt", alpha=0.5)
+                axes.plot(Q[i][k, k], -k, "o", color=player_color(i))
+            else:
+                axes.text(0.5, -k, "not determined", transform=axes.get_yaxis_transform(), ha="center", va="center")
+            if truth is not None:
+                axes.plot(np.asarray(truth[i])[k, k], -k, "k|", markersize=16, markeredgewidth=1.5)
+        for place, axes in enumerate(column):
+            own = shown[i][place :: len(column)]
+            axes.set_yticks(-own, [str(names[k]) for k in own], parse_math=False)
+            axes.set(ylim=(-own.max(initial=0) - 0.6, 0.6 - own.min(initial=len(names))), visible=bool(len(own)))
+            axes.margins(x=0.25)
+            axes.ticklabel_format(axis="x", useOffset=False)
+            axes.locator_params(axis="x", nbins=5)
+        column[0].set_title(f"player {i + 1}")
+    key = f"dot: estimate, bar: {result.level:.0%} interval" + ("" if truth is None else ", line: true")
+    figure.supxlabel(f"weight in $Q$ ({key})", size="medium")
     return figure

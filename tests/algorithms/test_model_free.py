@@ -113,7 +113,9 @@ def test_certificate_covers_the_true_error(seed):
     case = examples.random_profile(2 + seed % 4, 2, seed)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         solution = solved(simulate(case.plant, case.K, noise=10.0 ** -(4 + seed % 3), seed=seed), case)
-    assert error_of(solution, case.plant) < max(solution.certificate.gain_error + solution.certificate.data_error)
+    assert error_of(solution, case.plant, balanced=True) < max(
+        solution.certificate.gain_error + solution.certificate.data_error
+    )
 
 
 def test_unstable_gains_are_seen_in_the_data(first):

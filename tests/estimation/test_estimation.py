@@ -84,7 +84,8 @@ def test_standard_errors_allow_for_correlated_residuals():
     rng, scores = np.random.default_rng(0), []
     for _ in range(100):
         x, residual = lfilter([1], [1, -0.9], rng.normal(size=(2, 4000)))
-        estimate = estimate_gains(Recording(np.arange(4000), x, [-2 * x + 0.3 * residual]))
+        with pytest.warns(DataWarning, match="smooth"):  # the data cannot tell this residual from probing
+            estimate = estimate_gains(Recording(np.arange(4000), x, [-2 * x + 0.3 * residual]))
         scores.append(((estimate.K[0] - 2) / estimate.standard_error[0]).item())
     assert 0.8 < np.std(scores) < 1.25
 
@@ -92,11 +93,11 @@ def test_standard_errors_allow_for_correlated_residuals():
 def test_doubtful_gains_get_a_warning(first):
     t, x = np.arange(500), np.random.default_rng(0).normal(size=(500, 2))
     with pytest.warns(DataWarning, match="Player 2 is not well described"):
-        estimate_gains(Recording(t, x, [-3 * x[:, 0], x[:, 1] ** 2]))
+        estimate_gains(Recording(t, x, [-3 * x[:, 0], x[:, 1] ** 2 - 1]))
     with pytest.warns(DataWarning, match="player 1 may be biased"):
         estimate_gains(Recording(t, x, [-3 * x[:, 0] + 2 * np.sin(t / 9)]))
-    with pytest.warns(DataWarning, match="do not stabilize"):
-        estimate_gains(Recording(t, x, list(x.T)), plant=first.plant)
+    with pytest.warns(DataWarning, match="plant"):
+        assert "do not stabilize" in estimate_gains(Recording(t, x, list(x.T)), plant=first.plant).notes[-1]
     with pytest.raises(ExcitationError, match="player 1"):
         estimate_gains(Recording(t, x[:, [0, 0]], [x[:, 0]]))
 

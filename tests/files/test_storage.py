@@ -8,7 +8,7 @@ import scipy.io
 from oracles import assert_all_close, error_of
 
 import invlq
-from invlq import InputError
+from invlq import InputError, examples
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -70,7 +70,7 @@ def test_failed_save_keeps_the_old_file(first, cart, tmp_path, monkeypatch):
     [
         ("}}", "", "not valid JSON"),
         ('"invlq"', '"other"', "not written by"),
-        ('"version": 1', '"version": 2', "version 2"),
+        ('"version": 1', '"version": 3', "version 3"),
         ('"Solution"', '"os.system"', "damaged"),
         ('"shape": [2, 2]', '"shape": [1, 4]', "damaged"),
     ],
@@ -97,3 +97,28 @@ def test_matlab_numbered_variables(first, tmp_path):
     scipy.io.savemat(tmp_path / "plant.mat", variables)
     with pytest.raises(InputError, match="plant.mat: K has 1 entries"):
         invlq.load_mat(tmp_path / "plant.mat")
+
+
+def newer_solutions():
+    duopoly, f16 = examples.duopoly(), examples.f16()
+    return {
+        "discrete": invlq.solve(duopoly.plant, duopoly.K, discount=0.96),
+        "averaged": invlq.fit_costs(f16.plant, f16.K, f16.game.Q[0] > 0, R=0.1, covariance=1),
+    }
+
+
+@pytest.mark.parametrize("name", ["discrete", "averaged"])
+def test_newer_features_are_kept_under_version_2(name, tmp_path):
+    solution, path = newer_solutions()[name], tmp_path / "value.json"
+    for value in (solution, solution.game):
+        invlq.save(path, value)
+        assert json.loads(path.read_text())["version"] == 2
+        assert_identical(invlq.load(path), value)
+    invlq.save(path, invlq.load(SAVED / f"v2_{name}.json"))
+    assert json.loads(path.read_text()) == json.loads((SAVED / f"v2_{name}.json").read_text())
+    invlq.save_mat(tmp_path / "value.mat", solution)
+    model = invlq.load_mat(tmp_path / "value.mat")
+    assert_identical(
+        [*model, model.discount, model.covariance], [solution.plant, solution.K, solution.discount, solution.covariance]
+    )
+    assert "A" not in scipy.io.loadmat(tmp_path / "value.mat")  # which is why an older release refuses it

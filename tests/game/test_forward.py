@@ -10,7 +10,7 @@ from invlq import ConvergenceError, Game, NoSolutionError, Plant, examples, nash
 @pytest.mark.parametrize("seed", range(12))
 def test_each_gain_is_a_best_response(seed, by_continuation, monkeypatch):
     if by_continuation:
-        monkeypatch.setattr("invlq._game.forward._own_starts", lambda *_: [])
+        monkeypatch.setattr("invlq._game.starts.Starts.__iter__", lambda _: iter([]))
     rng, n, players = np.random.default_rng(seed), 2 + seed % 5, 1 + seed % 3
     plant = Plant(rng.normal(size=(n, n)), [rng.normal(size=(n, 1 + i % 2)) for i in range(players)])
     R = np.eye(players) + rng.uniform(0, 0.3, (players, players))

@@ -92,8 +92,11 @@ def test_from_statespace(build):
     matrices = A, [[1, 0], [0, 2]], [[3, 0], [0, 4]], np.zeros((2, 2))
     plant = Plant.from_statespace(build(*matrices), inputs=[[1], 0], outputs=[[0, 1], [1]])
     assert_all_close([*plant.B, plant.C[1]], [[[0], [2]], [[1], [0]], [[0, 4]]], 0)
-    with pytest.raises(InputError, match="discrete-time"):
-        Plant.from_statespace(build(*matrices, dt=0.1), [0, 1])
+    assert [plant.dt, *(Plant.from_statespace(build(*matrices, dt=dt), [0, 1]).dt for dt in (0.1, True))] == [
+        None,
+        0.1,
+        1,
+    ]
     with pytest.raises(InputError, match="distinct"):
         Plant.from_statespace(build(*matrices), [0, 0])
     with pytest.raises(InputError, match="feedthrough"):

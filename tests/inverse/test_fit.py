@@ -77,10 +77,14 @@ def test_inexact_fit_is_the_best_one_and_says_so():
     fit = fit_costs(case.plant, K)
 
     def error(theta):
-        return nash_error(case.plant, K, [np.diag(theta[:4])], [[np.diag([1, theta[4]])]])
+        return nash_error(case.plant, K, [np.diag(theta[:4])], [[np.diag([1, theta[4]])]], balanced=True)
 
     searched = minimize(error, np.ones(5), bounds=[(1e-9, None)] * 5).fun
-    assert fit.certificate.gain_error[0] == pytest.approx(error_of(fit)) == pytest.approx(searched, rel=0.01)
+    assert (
+        fit.certificate.gain_error[0]
+        == pytest.approx(error_of(fit, balanced=True), rel=1e-5)
+        == pytest.approx(searched, rel=0.01)
+    )
     assert not fit.certificate.is_nash and 0 < fit.certificate.regret[0] < 0.05
 
 

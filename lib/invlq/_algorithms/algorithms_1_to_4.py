@@ -9,13 +9,13 @@ import numpy as np
 from .._base import checks as check
 from .._base.errors import ConvergenceError, InputError, StepSizeError, warn_about_data
 from .._base.linalg import Array, norm
-from .._game.certificate import gain_scale, improved_gain
-from .._game.model import Plant, implied_state_weights, input_cost, stable_loop
+from .._game.condition import stable_condition
+from .._game.game import implied_state_weights, input_cost
+from .._game.plant import Plant
 from .._game.solution import Solution, Step, certified
-from .._inverse.own_weight import complete_weights
-from .data_dynamics import DataDynamics, data_caveats, stable_data_loop
+from .data_dynamics import DataDynamics, stable_data_loop
 from .dynamics import Dynamics, ModelDynamics
-from .gain_map import CONVERGED, GainMap
+from .gain_map import CONVERGED, GainMap, complete_weights, gain_scale, improved_gain
 
 _NEWTON_CONVERGED = 1e-10
 _DIVERGED = 1e50
@@ -53,7 +53,7 @@ def solve_model_based(
     Raises
     ------
     InputError
-        For bad shapes or values, gains that do not stabilize, or fixed steps that diverge.
+        For bad shapes or values, a discrete-time plant, gains that do not stabilize, or fixed steps that diverge.
     NoSolutionError
         If R_ii cannot work for a player with several inputs.
     ConvergenceError
@@ -118,7 +118,7 @@ def solve_model_free(
         raise InputError("solve_model_free takes recordings; with a Plant, use solve or solve_model_based.")
     stages = Stages(recording, K, R, alpha, beta, gradient, C=C, interval=interval, tolerance=tolerance)
     solution = stages.run(max_steps=max_steps, every_Q=every_Q)
-    caveats = data_caveats(solution)
+    caveats = stages._dynamics.caveats(solution.certificate)
     warn_about_data(caveats)
     return replace(solution, notes=solution.notes + caveats)
 
@@ -165,8 +165,8 @@ class Stages:
             if C is not None or interval is not None:
                 raise InputError("C and interval go with recordings; a Plant has its own C.")
             self._dynamics = ModelDynamics(system)
-            self.K, F, loop = stable_loop(system, K)
-            pole = loop.worst_pole
+            self.K, condition = stable_condition(system, K)
+            F, pole = condition.F, condition.worst_pole
         else:
             self._dynamics = DataDynamics(system, C, interval)
             self.K, F, pole = stable_data_loop(self._dynamics, K)
@@ -180,7 +180,7 @@ class Stages:
                     f"shape {K_i.shape}. Use gradient='exact'."
                 )
         given = check.input_weights(R, [len(K_i) for K_i in self.K])
-        self.R = complete_weights(given, self.B, F, self._tolerance)
+        self.R = complete_weights(given, self.B, F, pole, self._tolerance)
         self._maps = [GainMap(self.B[i], self._C[i], self.R[i][i], i) for i in range(len(F))]
         self._scales = [gain_scale(F_i, B_i, pole) for F_i, B_i in zip(F, self.B)]
 

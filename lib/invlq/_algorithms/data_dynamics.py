@@ -8,17 +8,22 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base import checks as check
+from .._base.balance import balanced_scale
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError
 from .._base.linalg import Array, is_positive_definite, norm, split_inputs
-from .._game.certificate import Certificate, gain_scale
-from .._game.model import running_weights, unstable_gains
-from .._game.solution import Solution
+from .._base.lyapunov import Lyapunov
+from .._game.certificate import Certificate
+from .._game.condition import format_pole, unstable_gains
+from .._game.game import running_weight
+from .._game.units import gain_sizes, noticeable_gain, relative_error
+from .._signals.diagnosis import diagnose
 from .._signals.excitation import MORE_STATES, check_excitation
 from .data_matrices import data_matrices, quadratic_recordings
 
 _SPARE_INTERVALS = 5  # beyond the unknowns, so that a misfit can show
 _NOT_LINEAR = 0.5  # residual
+_AGREEMENT = 0.1  # between two readings of the worst pole
 _POOR_FIT = (
     "Likely causes are sensor noise, a nonlinear plant, coarse sampling, weak probing or a wrong hold flag. "
     "For noisy data, use identify_plant and solve."
@@ -37,6 +42,7 @@ class DataDynamics:
         n, self.input_sizes = recordings[0].n_states, recordings[0].input_sizes
         self.C = check.output_matrices(C, n, len(self.input_sizes))
         check_excitation(recordings, players)
+        self._recordings = recordings
         data = data_matrices(recordings, interval)
         self.regression, self.scale, self.triangle = data.regression, data.scale, np.triu_indices(n)
         self._check_regression()
@@ -61,7 +67,23 @@ class DataDynamics:
                 f"{found.unknowns} is needed. {MORE_STATES}"
             )
         if found.residual > _NOT_LINEAR:
-            raise InputError(f"The data do not fit a linear plant: the residual is {found.residual:.0%}. {_POOR_FIT}")
+            raise InputError(
+                f"The data do not fit a linear plant: the residual is {found.residual:.0%}. {self.causes()}"
+            )
+
+    def causes(self) -> str:
+        """Why the data may fit poorly: what `diagnose` finds, or else the usual reasons."""
+        faults = diagnose(self._recordings).faults
+        return " ".join(faults[kind] for kind in ("hold", "delay", "offset") if kind in faults) or _POOR_FIT
+
+    def caveats(self, certificate: Certificate) -> list[str]:
+        if certificate.is_nash or certificate.data_error is None:
+            return []
+        return [
+            f"The data do not support this answer: the regression's residual is {self.regression.residual:.1e}, and "
+            f"the gain error per player may be {numbers(certificate.gain_error + certificate.data_error)}. "
+            f"{self.causes()} {MORE_STATES}"
+        ]
 
     def pack(self, X: Array) -> Array:
         return (X * np.outer(self.scale, self.scale))[self.triangle]
@@ -86,15 +108,19 @@ class DataDynamics:
         # The part of the misfit that the regression absorbed is taken to be as large as the part that it left.
         spare = self.regression.intervals - self.regression.unknowns
         absorbed_share = max(1.0, self.regression.unknowns / spare) ** 0.5
+        # The gain error is that of `verify`, in the units that balance the learned loop.
+        units = balanced_scale(np.abs(loop.matrix) + np.abs(np.hstack(self.B)) @ np.abs(np.vstack(F)))
         errors, hidden = np.zeros(len(F)), np.zeros(len(F))
-        for i, W in enumerate(running_weights(F, Q, R, None)):
-            X, size = self.pack(loop.solve(W)), gain_scale(F[i], self.B[i], loop.worst_pole)
+        for i, (B_i, R_i) in enumerate(zip(self.B, R)):
+            sizes = gain_sizes(F[i] * units, noticeable_gain(B_i / units[:, None], loop.worst_pole.real))
+            X = self.pack(loop.solve(running_weight(F, Q[i], R_i, i, None)))
             BX = split_inputs(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
-            errors[i] = norm(np.linalg.solve(R[i][i], BX) - F[i]) / size
+            errors[i] = relative_error((np.linalg.solve(R_i[i], BX) - F[i]) * units, sizes)
             # A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor.
-            slopes = np.tensordot(np.linalg.inv(R[i][i]), responses[i] / self.scale[:, None], 1).reshape(BX.size, -1)
+            to_error = np.linalg.inv(R_i[i]) / sizes[:, None] / len(sizes) ** 0.5
+            slopes = np.tensordot(to_error, responses[i] * (units / self.scale)[:, None], 1).reshape(BX.size, -1)
             sensitivity = np.linalg.norm(la.solve_triangular(self._regressors, slopes.T, trans="T"), 2)
-            hidden[i] = sensitivity * (norm(self._misfit @ X) * absorbed_share) / size
+            hidden[i] = sensitivity * norm(self._misfit @ X) * absorbed_share
         return Certificate(errors, loop.is_stable, loop.worst_pole, tolerance, "data", data_error=hidden)
 
     def _response_to_coefficients(self, loop: "DataLoop", F: Sequence[Array]) -> Array:
@@ -128,6 +154,12 @@ class DataLoop:
         return complex(np.linalg.eigvals(self._operator).real.max() / 2)
 
     @property
+    def matrix(self) -> Array:
+        """A_cl as the data show it: row k of apply(e_k e_kᵀ) is that of A_cl, with its diagonal entry twice."""
+        rows = np.array([self.apply(np.diag(e))[k] for k, e in enumerate(np.eye(len(self._dynamics.scale)))])
+        return rows - np.diag(rows.diagonal()) / 2
+
+    @property
     def is_stable(self) -> bool:
         """Lyapunov's test."""
         X = self.solve(np.diag(self._dynamics.scale**-2))
@@ -145,20 +177,15 @@ def stable_data_loop(dynamics: DataDynamics, K: Any) -> tuple[list[Array], list[
     gains = check.gains(K, dynamics.input_sizes, dynamics.C)
     F = check.feedback(gains, dynamics.C)
     loop = dynamics.loop(F)
-    if not loop.is_stable:
-        error = unstable_gains("K", loop.worst_pole, dynamics.loop([-F_i for F_i in F]).is_stable)
-        residual = dynamics.regression.residual
-        doubt = f" The data fit poorly (residual {residual:.1e}). {_POOR_FIT}" if residual > 1e-5 else ""
-        raise InputError(f"According to the data, {error}{doubt}")
-    return gains, F, loop.worst_pole
-
-
-def data_caveats(solution: Solution) -> list[str]:
-    certificate = solution.certificate
-    if certificate.is_nash or certificate.data_error is None:
-        return []
-    residual = max(regression.residual for regression in solution.regressions)
-    return [
-        f"The data do not support this answer: the regression's residual is {residual:.1e}, and the gain error per "
-        f"player may be {numbers(certificate.gain_error + certificate.data_error)}. {_POOR_FIT}"
-    ]
+    if loop.is_stable:
+        return gains, F, loop.worst_pole
+    # The learned map gives three tests of stability. Only if they agree are the data good enough to blame the gains.
+    found, first_order = dynamics.regression, Lyapunov(loop.matrix)
+    pole = first_order.worst_pole
+    if first_order.is_stable or abs(pole.real - loop.worst_pole.real) > _AGREEMENT * abs(pole.real):
+        raise ExcitationError(
+            "The data are too poor to show whether K stabilizes the plant: the regression has condition "
+            f"{found.condition:.1e} and residual {found.residual:.1e}. {dynamics.causes()} {MORE_STATES}"
+        )
+    error = unstable_gains("K", format_pole(pole), dynamics.loop([-F_i for F_i in F]).is_stable)
+    raise InputError(f"According to the data, {error}")

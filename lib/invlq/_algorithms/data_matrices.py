@@ -51,6 +51,11 @@ def regression_quality(recording: Any, interval: float | None = None) -> Regress
 
 def quadratic_recordings(recording: Any) -> list[Recording]:
     recordings = as_recordings(recording)
+    if any(each.discrete for each in recordings):
+        raise InputError(
+            "The paper's regression is in continuous time, and this recording is of a discrete plant. "
+            "Use bootstrap_costs, or identify_plant and solve."
+        )
     if recordings[0].n_states > MOST_STATES:
         raise InputError(
             f"The quadratic regression takes at most {MOST_STATES} states, and this recording has "

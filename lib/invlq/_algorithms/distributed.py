@@ -1,23 +1,22 @@
 """The distributed procedure: one agent, and how the problem is shared among agents."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
 from .._base import errors
-from .._base.errors import ConvergenceError, InputError, StepSizeError
+from .._base.errors import ConvergenceError, InputError, StepSizeError, warn_about_data
 from .._base.linalg import Array, norm, right_inverse
 from .._base.tasks import run_tasks
-from .._game.certificate import Certificate, gain_scale
-from .._game.model import implied_state_weights
+from .._game.certificate import Certificate
+from .._game.game import implied_state_weights
 from .._game.solution import Solution, Step
-from .._inverse.own_weight import complete_weights
 from .._signals.recording import as_recordings
-from .data_dynamics import DataDynamics, data_caveats, stable_data_loop
-from .gain_map import CONVERGED, GainMap
+from .data_dynamics import DataDynamics, stable_data_loop
+from .gain_map import CONVERGED, GainMap, complete_weights, gain_scale
 
 Groups = list[list[int]]
 _FAILURE_KINDS = {
@@ -64,7 +63,7 @@ class Agent:
         data = DataDynamics(recording, self.C, self.interval, self.players)
         K, F, pole = stable_data_loop(data, self.K)
         tolerance = data.tolerance if self.tolerance is None else check.positive(self.tolerance, "tolerance")
-        R = complete_weights(check.input_weights(self.R, data.input_sizes), data.B, F, tolerance, self.players)
+        R = complete_weights(check.input_weights(self.R, data.input_sizes), data.B, F, pole, tolerance, self.players)
         gamma = check.step_sizes(self.gamma, "gamma", len(F))
         identity = np.eye(len(data.scale))
         maps = [GainMap(data.B[i], identity, R[i][i], name) for i, name in enumerate(self.players or range(len(F)))]
@@ -86,7 +85,8 @@ class Agent:
             history.append(_record(data, F, R, X, errors))
         Q = implied_state_weights(data.loop(F), F, R, X)
         details = data.provenance() | {"method": "Agent.solve", "history": history, "start": "zero"}
-        return Solution(Q, R, X, K, data.C, data.certify(F, Q, R, tolerance), **details)
+        certificate = data.certify(F, Q, R, tolerance)
+        return Solution(Q, R, X, K, data.C, certificate, notes=data.caveats(certificate), **details)
 
 
 def _record(data: DataDynamics, targets: list[Array], R: check.Table, X: list[Array], errors: list[Array]) -> Step:
@@ -155,9 +155,8 @@ def solve_distributed(
         agents.append(Agent(recording, own_C, own_K, own_R, own_steps, interval, max_steps, tolerance, group))
     outcomes = run_tasks([agent.solve for agent in agents], executor, "agents", progress)
     solution = _merged(_successes(outcomes, members), members, weights)
-    caveats = data_caveats(solution)
-    errors.warn_about_data(caveats)
-    return replace(solution, notes=caveats)
+    warn_about_data(solution.notes)
+    return solution
 
 
 def checked_groups(groups: Any, players: int) -> Groups:
@@ -252,6 +251,7 @@ def _merged(parts: list[Solution], groups: Groups, R: check.OpenTable) -> Soluti
         "solve_distributed",
         history=[merged_step(s) for s in range(max(len(part.history) for part in parts))],
         start="zero",
+        notes=[f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes],
         regressions=[part.regressions[0] for part in parts],
         B_estimate=gathered(parts, "B_estimate"),
     )

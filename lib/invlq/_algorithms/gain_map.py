@@ -1,13 +1,16 @@
 """One player's map from X to its gain, and the two descents on it. Nothing here involves A."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg as la
 
+from .._base import checks as check
 from .._base.errors import StepSizeError
 from .._base.linalg import Array, InputSpace, column_norms, norm, right_inverse, sym
-from .._game.certificate import improved_gain
+from .._game.units import gain_sizes, noticeable_gain, relative_error
+from .._inverse.values import Values
 
 CONVERGED = 1e-11  # relative gain error at which a descent stops
 _CORRECTED = 1e-13  # relative slope at which the correction stops
@@ -87,3 +90,34 @@ class GainMap:
                 f"Use one below {2 * best:.3g}, or {name}=None for a line search."
             )
         return X - (best if size is None else size) * slope, remaining
+
+
+def improved_gain(B: Array, R: Array, X: Array) -> Array:
+    """R⁻¹BᵀX."""
+    return np.linalg.solve(R, B.T @ X)
+
+
+def gain_scale(F: Array, B: Array, worst_pole: complex) -> float:
+    """The size of one player's gain, against which a descent judges its error."""
+    return norm(gain_sizes(F, noticeable_gain(B, worst_pole.real)))
+
+
+def complete_weights(
+    R: check.OpenTable,
+    B: Sequence[Array],
+    F: Sequence[Array],
+    pole: complex,
+    tolerance: float,
+    players: Sequence[int] = (),
+) -> check.Table:
+    """Fill the open diagonal of R, and check the weights that are given. ``players`` names the rows."""
+    table = [list(row) for row in R]
+    for i, row in enumerate(table):
+        sizes = gain_sizes(F[i], noticeable_gain(B[i], pole.real))
+        values = Values(B[i], F[i], players[i] if players else i, partial(_gain_error, F[i], sizes))
+        row[i] = values.own_weight(row[i], tolerance)
+    return table
+
+
+def _gain_error(F: Array, sizes: Array, R: Array, BX: Array) -> float:
+    return relative_error(np.linalg.solve(R, BX) - F, sizes)

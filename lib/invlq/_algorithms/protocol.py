@@ -9,7 +9,7 @@ import numpy as np
 from .._base import checks as check
 from .._base.display import Displayed
 from .._base.linalg import Array
-from .._game.model import Plant
+from .._game.plant import Plant, require_continuous
 from .._signals.recording import Recording
 from .._signals.simulation import Probing, simulate
 from .distributed import checked_groups
@@ -71,7 +71,7 @@ def run_protocol(
     InputError
         As `simulate` does, and for bad groups.
     """
-    check.instance(plant, Plant, "plant")
+    require_continuous(plant, "run_protocol", "simulate, and then bootstrap_costs")
     members, dt = checked_groups(groups, plant.n_players), check.positive(dt, "dt")
     wait = 10 if lead_in is None else round(check.positive(lead_in, "lead_in", or_zero=True) / dt)
     length = check.count(round(check.positive(turn, "turn") / dt), "turn / dt")

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .linalg import Array, column_norms, first_true, is_positive_definite, norm, sym
+from .linalg import EPS, Array, first_true, is_positive_definite, negative_share, norm, row_rank, sym, unit_diagonal
 
+_ROUNDING = 1e-8  # relative asymmetry or indefiniteness that is let through
 Table = list[list[Array]]
 OpenTable = list[list[Any]]  # None on the diagonal leaves that weight to the solver
 
@@ -53,7 +54,7 @@ def symmetric(value: Any, name: str, size: int) -> Array:
     """A symmetric matrix. A scalar stands for that multiple of the identity."""
     array = real_array(value, name)
     array = array * np.eye(size) if array.ndim == 0 else matrix(array, name, size, size)
-    if norm(array - array.T) > 1e-8 * norm(array):
+    if norm(array - array.T) > _ROUNDING * norm(array):
         raise InputError(f"{name} is not symmetric; pass (M + M.T) / 2 if that is what you mean.")
     return sym(array)
 
@@ -75,7 +76,7 @@ def output_matrices(C: Any, states: int, players: int | None) -> list[Array]:
     result = []
     for i, entry in enumerate([None] * (players or 1) if C is None else per_player(C, "C", players, bare_matrix=False)):
         C_i = np.eye(states) if entry is None else matrix(entry, label("C", i), columns=states)
-        if entry is not None and (rank := np.linalg.matrix_rank(C_i.T / column_norms(C_i.T))) < len(C_i):
+        if entry is not None and (rank := row_rank(C_i)) < len(C_i):
             raise InputError(
                 f"{label('C', i)} has {len(C_i)} rows but rank {rank}; expected independent rows. "
                 "Drop the outputs that repeat others."
@@ -128,6 +129,11 @@ def _input_weight(entry: Any, i: int, j: int, size: int) -> Array | None:
     return weight
 
 
+def stamp(t: float) -> str:
+    """A time, with enough digits to tell it from its neighbours."""
+    return f"{t:.15g}" if abs(t) < 1e9 else repr(float(t))
+
+
 def times(t: Any) -> Array:
     stamps = real_array(t, "t")
     if stamps.ndim > 2 or stamps.size < 2 or stamps.size != max(stamps.shape):
@@ -137,7 +143,7 @@ def times(t: Any) -> Array:
         k = step + 1
         fault = "repeats" if stamps[k] == stamps[k - 1] else "runs backwards"
         raise InputError(
-            f"Time {fault} at index {k}: t[{k - 1}] = {stamps[k - 1]:.9g} and t[{k}] = {stamps[k]:.9g}. "
+            f"Time {fault} at index {k}: t[{k - 1}] = {stamp(stamps[k - 1])} and t[{k}] = {stamp(stamps[k])}. "
             "Times must increase; pass separate runs as separate recordings."
         )
     return stamps
@@ -183,3 +189,31 @@ def example_number(number: Any) -> int:
     if number not in (1, 2, 3):
         raise InputError(f"The paper has examples 1, 2 and 3; got {number!r}.")
     return int(number)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def discount(value: Any) -> float:
+    number = real_array(value, "discount")
+    if number.size != 1 or not 0 < number.item() <= 1:
+        raise InputError(f"discount must be above 0 and at most 1, where 1 is no discount; got {value!r}.")
+    return float(number.item())
+
+
+def covariance(value: Any, name: str, size: int) -> Array | None:
+    """A symmetric positive semidefinite matrix, judged in the units of its own diagonal. None stays None."""
+    if value is None:
+        return None
+    M = symmetric(value, name, size)
+    if not M.any():
+        raise InputError(f"{name} is zero; expected a positive semidefinite matrix that excites some state.")
+    # A variance that is a rounding error beside the largest gives no unit to judge by.
+    if negative_share(unit_diagonal(M + 16 * size * EPS * M.diagonal().max() * np.eye(size))) > _ROUNDING:
+        raise InputError(
+            f"{name} must be positive semidefinite, but has the eigenvalue {np.linalg.eigvalsh(M)[0]:.3g}."
+        )
+    return M

@@ -1,9 +1,16 @@
-"""The one place that runs CVXPY."""
+"""Convex problems: least squares with bounds, and the one place that runs CVXPY."""
 
 import warnings
 from typing import Any
 
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import nnls
+
 from .errors import ConvergenceError, require
+from .linalg import Array
+
+_RCOND = 1e-13
 
 
 def minimize(objective: Any, constraints: list[Any]) -> None:
@@ -21,5 +28,21 @@ def minimize(objective: Any, constraints: list[Any]) -> None:
             return
     raise ConvergenceError(
         f"Neither Clarabel nor SCS solved the semidefinite problem (status: {problem.status}). "
-        "Rescale the states and inputs to similar sizes."
+        "Try a structure with fewer weights."
     )
+
+
+def bounded_least_squares(M: Array, target: Array, lower: Array) -> Array:
+    """Minimize ‖Mθ − target‖ with θ ≥ lower, where a bound may be −inf."""
+    theta = np.linalg.lstsq(M, target, rcond=_RCOND)[0]
+    if np.all(theta >= lower):
+        return theta
+    # Project out what the unbounded entries can fit.
+    bounded = np.isfinite(lower)
+    spanned = la.orth(M[:, ~bounded], rcond=_RCOND)
+    columns, rest = (N - spanned @ (spanned.T @ N) for N in (M[:, bounded], target - M[:, bounded] @ lower[bounded]))
+    columns[:, np.linalg.norm(columns, axis=0) < 10 * _RCOND] = 0.0  # only rounding is left, which must not be fitted
+    # Lawson and Hanson's method gives the bounded entries, and plain least squares the others.
+    theta[bounded] = lower[bounded] + nnls(columns, rest, maxiter=100 * len(theta))[0]
+    theta[~bounded] = np.linalg.lstsq(M[:, ~bounded], target - M[:, bounded] @ theta[bounded], rcond=_RCOND)[0]
+    return theta

@@ -11,12 +11,20 @@ class InputError(ValueError):
     """An argument or a file is not what the function needs."""
 
 
+class UnexcitedError(InputError):
+    """Under the gains at hand, a covariance leaves some output at rest. A search may try other gains."""
+
+
 class NoSolutionError(ValueError):
     """No answer exists. The message gives the reason."""
 
 
 class ExcitationError(ValueError):
     """The data do not determine the answer. The message says what to change."""
+
+
+class UnstableEstimateError(ExcitationError, InputError):
+    """An estimated loop is unstable, through poor data or through what was given beside them."""
 
 
 class ConvergenceError(RuntimeError):

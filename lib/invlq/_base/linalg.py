@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+_DEPENDENT = 1e-12
 
 
 def sym(M: Array) -> Array:
@@ -17,7 +19,7 @@ def sym(M: Array) -> Array:
 
 def norm(M: Array) -> float:
     """Frobenius norm."""
-    return float(np.sqrt(np.sum(np.abs(M) ** 2)))
+    return float(np.linalg.norm(M))
 
 
 def column_norms(M: Array) -> Array:
@@ -59,7 +61,7 @@ class InputSpace:
     def __init__(self, B: Array, scale: float | None = None) -> None:
         units = column_norms(B) if scale is None else np.full(B.shape[1], scale)
         U, singular, Vt = np.linalg.svd(B / units, full_matrices=B.shape[1] > B.shape[0])
-        rank = int(np.sum(singular > 1e-12))
+        rank = int(np.sum(singular > _DEPENDENT))
         self.range = U[:, :rank]
         self.idle_inputs = Vt[rank:].T / units[:, None]
         self._coordinates = Vt[:rank] / singular[:rank, None] / units
@@ -78,9 +80,34 @@ class InputSpace:
 
 def split_inputs(stacked: Array, sizes: Sequence[int], axis: int) -> list[Array]:
     """Cut an array that runs over all inputs into one piece per player."""
-    return np.split(stacked, np.cumsum(sizes)[:-1], axis=axis)
+    ends = list(accumulate(sizes, initial=0))
+    return [stacked[(slice(None),) * axis + (slice(start, stop),)] for start, stop in zip(ends, ends[1:])]
 
 
 def first_true(flags: Any) -> int | None:
     """The index of the first flag that is set, if any is."""
     return int(np.argmax(flags)) if flags.any() else None
+
+
+def unit_diagonal(M: Array) -> Array:
+    """A symmetric matrix in the units that make its diagonal ±1, wherever that is not zero."""
+    size = np.sqrt(np.abs(M.diagonal()))
+    size = np.where(size > 0, size, size.max() or 1.0)
+    return M / np.outer(size, size)
+
+
+def nearest_semidefinite(M: Array) -> Array:
+    values, vectors = np.linalg.eigh(M)
+    return sym(vectors * np.maximum(values, 0) @ vectors.T)
+
+
+def row_rank(M: Array) -> int:
+    """The rank, whatever the units of the rows and columns."""
+    M = M / column_norms(M)
+    return int(np.linalg.matrix_rank(M.T / column_norms(M.T)))
+
+
+def square_root(M: Array) -> Array:
+    """An L with L Lᵀ = M, for a semidefinite M in any units."""
+    values, vectors = np.linalg.eigh(unit_diagonal(M))
+    return np.sqrt(np.abs(M.diagonal()))[:, None] * vectors * np.sqrt(np.maximum(values, 0))

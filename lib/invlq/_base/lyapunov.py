@@ -6,9 +6,11 @@ from typing import Protocol
 import numpy as np
 import scipy.linalg as la
 
+from .balance import rescaled
 from .linalg import EPS, Array, sym
 
-_LEAF = 64  # size up to which LAPACK solves a triangular equation whole
+_LEAF = 40  # size up to which LAPACK solves a triangular equation whole
+_ON_THE_BOUNDARY = 1e-13  # a pole this near, relative to the largest, makes the equation singular to rounding
 
 
 class Loop(Protocol):
@@ -27,45 +29,127 @@ class Loop(Protocol):
 
 
 class Lyapunov:
-    """The map X ↦ AᵀX + XA. All solves share one Schur form of the balanced A."""
+    """The map X ↦ AᵀX + XA. All solves share one Schur form of A, taken in the units ``scale`` (None finds some)."""
 
-    def __init__(self, A: Array) -> None:
+    def __init__(self, A: Array, scale: Array | None = None) -> None:
         self.A = A
+        self._scale = la.lapack.dgebal(A, scale=1)[3] if scale is None else scale
 
     @cached_property
-    def _schur(self) -> tuple[Array, Array, Array]:
-        balanced, (scale, _) = la.matrix_balance(self.A, permute=False, separate=True)
-        T, U = la.schur(balanced)
-        return T, scale[:, None] * U, U / scale[:, None]
+    def schur(self) -> tuple[Array, Array]:
+        """T and U with D⁻¹AD = U T Uᵀ."""
+        return la.schur(rescaled(self.A, self._scale), check_finite=False)
 
     @cached_property
+    def _basis(self) -> tuple[Array, Array]:
+        """V = DU, which makes A triangular, and V⁻ᵀ."""
+        U = self.schur[1]
+        return self._scale[:, None] * U, U / self._scale[:, None]
+
+    @cached_property
+    def poles(self) -> Array:
+        """Read off the Schur form, whose blocks [[a, b], [c, a]] hold the pairs a ± j√(−bc)."""
+        T = self.schur[0]
+        beat = np.sqrt(np.abs(T.diagonal(1) * T.diagonal(-1)))
+        return T.diagonal() + 1j * (np.append(beat, 0.0) - np.append(0.0, beat))
+
+    @cached_property
+    def rates(self) -> Array:
+        """Each pole as the s for which its mode moves like exp(s t)."""
+        return self.poles
+
+    @property
+    def margin(self) -> float:
+        """The rate at which the slowest mode decays."""
+        return float(-self.rates.real.max())
+
+    @property
     def worst_pole(self) -> complex:
-        T = self._schur[0]
-        k = int(np.argmax(np.diag(T)))
-        block = slice(max(k - 1, 0) if T[k, max(k - 1, 0)] else k, k + 2)
-        poles = np.linalg.eigvals(T[block, block])
-        pole = poles[np.argmax(poles.real)]
+        pole = self.poles[np.argmax(self.rates.real)]
         return complex(pole.real, abs(pole.imag))
 
     @property
+    def size(self) -> float:
+        return float(np.abs(self.schur[0]).max())
+
+    @property
     def is_stable(self) -> bool:
-        # A pole within rounding of the axis makes the equation singular.
-        return self.worst_pole.real < -4 * EPS * float(np.abs(self._schur[0]).max())
+        return self.margin > _ON_THE_BOUNDARY * self.size
 
     def apply(self, X: Array) -> Array:
         product = X @ self.A
         return product + product.T
 
     def solve(self, W: Array) -> Array:
-        """The X with AᵀX + XA + W = 0."""
-        T, V, V_inverse_T = self._schur
-        return -sym(V_inverse_T @ _triangular_lyapunov(T, V.T @ W @ V) @ V_inverse_T.T)
+        """The X with apply(X) + W = 0."""
+        V, V_inverse_T = self._basis
+        return -sym(V_inverse_T @ _triangular_lyapunov(self.schur[0], V.T @ W @ V) @ V_inverse_T.T)
 
     def solve_adjoint(self, W: Array) -> Array:
-        """The Y with AY + YAᵀ + W = 0."""
-        T, V, V_inverse_T = self._schur
-        Y, scale, _ = la.lapack.dtrsyl(T, T, -V_inverse_T.T @ W @ V_inverse_T, tranb="T")
-        return sym(V @ Y @ V.T) / scale
+        """As `solve`, with Aᵀ in place of A."""
+        V, V_inverse_T = self._basis
+        return -sym(V @ _adjoint_lyapunov(self.schur[0], V_inverse_T.T @ W @ V_inverse_T) @ V.T)
+
+    def modal_kernel(self, poles: Array) -> Array:
+        """In a basis of eigenvectors, `solve` multiplies entry (a, b) of W by this."""
+        return -1 / (poles[:, None] + poles)
+
+    def frequency_point(self, omega: float) -> complex:
+        """The point of the stability boundary at this frequency."""
+        return 1j * omega
+
+    def in_continuous_time(self, W: Array) -> tuple[Array, Array]:
+        """A_c and W_c for which A_cᵀX + X A_c + W_c = 0 has the X of `solve`."""
+        return self.A, W
+
+
+class Stein(Lyapunov):
+    """The map X ↦ AᵀXA − X, which is Lyapunov's in discrete time. Rates and frequencies are per step.
+
+    Cayley's transform, with P = (A + I)⁻¹ and A_c = (A − I) P, makes the equation A_cᵀX + X A_c + 2 PᵀWP = 0.
+    It needs no inverse of A, so delays and deadbeat loops are ordinary.
+    """
+
+    @cached_property
+    def rates(self) -> Array:
+        return np.log(np.maximum(np.abs(self.poles), EPS)) + 1j * np.angle(self.poles)
+
+    @cached_property
+    def _cayley(self) -> tuple[Array, Array]:
+        """A_c and P of the Schur form, which have its pattern of zeros."""
+        T = self.schur[0]
+        identity = np.eye(len(T))
+        P = np.linalg.inv(T + identity)
+        return (identity - 2 * P) * (np.tri(len(T), dtype=bool).T | (T != 0)), P
+
+    def apply(self, X: Array) -> Array:
+        return sym(self.A.T @ X @ self.A) - X
+
+    def solve(self, W: Array) -> Array:
+        (V, V_inverse_T), (T, P) = self._basis, self._cayley
+        VP = V @ P
+        return -2 * sym(V_inverse_T @ _triangular_lyapunov(T, VP.T @ W @ VP) @ V_inverse_T.T)
+
+    def solve_adjoint(self, W: Array) -> Array:
+        (V, V_inverse_T), (T, P) = self._basis, self._cayley
+        PV = P @ V_inverse_T.T
+        return -2 * sym(V @ _adjoint_lyapunov(T, PV @ W @ PV.T) @ V.T)
+
+    def modal_kernel(self, poles: Array) -> Array:
+        return 1 / (1 - np.outer(poles, poles))
+
+    def frequency_point(self, omega: float) -> complex:
+        return complex(np.exp(1j * omega))
+
+    def in_continuous_time(self, W: Array) -> tuple[Array, Array]:
+        identity = np.eye(len(W))
+        P = np.linalg.inv(self.A + identity)
+        return identity - 2 * P, 2 * sym(P.T @ W @ P)
+
+
+def _adjoint_lyapunov(T: Array, W: Array) -> Array:
+    """Solve TY + YTᵀ = W. With its states in reverse order, Tᵀ is a Schur form too."""
+    return _triangular_lyapunov(T.T[::-1, ::-1].copy(), W[::-1, ::-1].copy())[::-1, ::-1].copy()
 
 
 def _triangular_lyapunov(T: Array, W: Array) -> Array:

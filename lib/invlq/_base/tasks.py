@@ -1,7 +1,8 @@
 """Run independent tasks in this process or on the caller's executor, showing progress."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import as_completed
+from functools import partial
 from typing import Any, TypeVar
 
 from .errors import InputError
@@ -12,11 +13,7 @@ _QUIET_SECONDS = 2
 
 def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str, progress: bool) -> list[T | Exception]:
     """Each task's result, or the error that it raised."""
-    from tqdm.auto import tqdm  # looks for Jupyter when imported, which is slow
-
-    def shown(items: Any) -> Any:
-        return tqdm(items, description, total=len(tasks), delay=_QUIET_SECONDS, disable=not progress)
-
+    shown = partial(with_progress, description=description, progress=progress, total=len(tasks))
     if executor is None:
         return [_outcome(task) for task in shown(tasks)]
     if hasattr(executor, "get_executor"):  # a Dask Client
@@ -32,6 +29,15 @@ def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str,
             future.cancel()
         raise
     return [_outcome(future.result) for future in futures]
+
+
+def with_progress(items: Iterable[T], description: str, progress: bool, total: int | None = None) -> Iterable[T]:
+    """The items, with a bar once they take long."""
+    if not progress:
+        return items
+    from tqdm.auto import tqdm  # looks for Jupyter when imported, which is slow
+
+    return tqdm(items, description, total=total, delay=_QUIET_SECONDS)
 
 
 def _outcome(task: Callable[[], T]) -> T | Exception:

@@ -1,21 +1,22 @@
 """Estimate the players' gains from a recording."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._base.block_regression import BlockRegression, has_independent_columns
 from .._base.display import Displayed, Row, named, numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, norm
-from .._game.model import Plant, format_pole, loop_under
+from .._game.condition import condition_at, format_pole
+from .._game.plant import Plant
+from .._signals.diagnosis import screened, smooth_share
 from .._signals.recording import Recording, as_recordings
-from .block_regression import BlockRegression, has_independent_columns
 
 _POOR_FIT = 0.5
-_CLOSE_FIT = 0.9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,9 +26,10 @@ class GainEstimate(Displayed):
     Attributes
     ----------
     K, standard_error : (m_i, p_i) arrays.
-    r_squared : share of the input's variance that the feedback explains, for the player's worst input.
+    r_squared : share of the input's variance that the feedback explains, for the player's worst input. From
+        `infer_costs` it is NaN if the inputs were not logged.
     offset : (m_i,) input at the operating point; zero without one.
-    notes : the warnings that were given.
+    notes : the warnings that were given, and the corrections that were made.
     """
 
     K: list[Array]
@@ -37,7 +39,8 @@ class GainEstimate(Displayed):
     notes: list[str]
 
     def _summary(self) -> list[str]:
-        return [f"Estimated gains with R² per player {numbers(self.r_squared, '.3f')}", *self.notes]
+        fit = "" if np.isnan(self.r_squared).all() else f" with R² per player {numbers(self.r_squared, '.3f')}"
+        return [f"Estimated gains{fit}", *self.notes]
 
     def _rows(self) -> list[Row]:
         return [list(pair) for pair in zip(named("K", self.K), named("SE", self.standard_error))]
@@ -50,6 +53,7 @@ def estimate_gains(
     operating_point: Any = None,
     plant: Plant | None = None,
     instruments: bool = False,
+    correct: bool = False,
 ) -> GainEstimate:
     """Fit u_i = offset_i − K_i C_i (x − x̄) by least squares.
 
@@ -61,8 +65,9 @@ def estimate_gains(
     recording : a Recording, or a list of Recordings of one plant.
     C : list of (p_i, n) output matrices, or None for state feedback.
     operating_point : None for x̄ = 0 and no offset. An (n,) state x̄, or "mean", also fits the offset.
-    plant : if given, check that the gains stabilize it.
+    plant : if given, check that the log agrees with it, and that the gains stabilize it.
     instruments : use the previous sample as an instrument, which removes the bias of white sensor noise on x.
+    correct : take out the offsets and delays that `diagnose` finds, and do not warn of them.
 
     Raises
     ------
@@ -74,11 +79,17 @@ def estimate_gains(
     Warns
     -----
     DataWarning
-        If R² is below 0.5, if it is below 0.9 with smooth residuals, or if the gains do not stabilize the plant.
+        If R² is below 0.5, if a smooth part of an input is left, if the gains do not stabilize the plant, or for a
+        fault that `diagnose` finds.
     """
     recordings = as_recordings(recording)
     outputs = check.output_matrices(C, recordings[0].n_states, len(recordings[0].u))
-    return fit_gains(recordings, outputs, operating_point, plant, instruments)[0]
+    kinds = ["delay", "reaction", "plant", *(["offset"] if operating_point is None else [])]
+    if correct and operating_point is not None:
+        raise InputError("correct=True finds the operating point itself; leave operating_point out.")
+    recordings, _, notes = screened(recordings, plant, correct, kinds)
+    estimate = fit_gains(recordings, outputs, operating_point, plant, instruments)[0]
+    return replace(estimate, notes=notes + estimate.notes)
 
 
 def fit_gains(
@@ -88,6 +99,7 @@ def fit_gains(
     plant: Plant | None,
     instruments: bool,
     known: Sequence[Any] = (),
+    discount: float = 1.0,
 ) -> tuple[GainEstimate, dict[int, BlockRegression]]:
     """The estimate, and for each player whose gain is not known the regression whose solution starts with K_iᵀ."""
     x = np.vstack([recording.x for recording in recordings])
@@ -116,38 +128,33 @@ def fit_gains(
         K.append(theta[: len(C_i)].T)
         errors.append(regressions[i].standard_error[: len(C_i)].T if i in regressions else np.zeros_like(K[i]))
         offsets.append(theta[len(C_i) :].sum(axis=0))
-        r_squared.append(min(map(_explained, u.T, residual.T)))
-        notes += _fit_caveats(i, r_squared[-1], residual) if i in regressions else []
-    notes += [] if plant is None else _stability_caveats(plant, check.feedback(K, C))
+        r_squared.append(min(map(explained, u.T, residual.T)))
+        notes += _fit_caveats(i, r_squared[-1], max(map(smooth_share, u.T, residual.T))) if i in regressions else []
+    notes += [] if plant is None else _stability_caveats(plant, check.feedback(K, C), discount)
     warn_about_data(notes)
     return GainEstimate(K, errors, np.array(r_squared), offsets, notes), regressions
 
 
-def _explained(u: Array, residual: Array) -> float:
+def explained(u: Array, residual: Array) -> float:
     return 1 - norm(residual) ** 2 / (norm(u - u.mean()) ** 2 or norm(u) ** 2 or 1.0)
 
 
-def _fit_caveats(i: int, r_squared: float, residual: Array) -> list[str]:
+def _fit_caveats(i: int, r_squared: float, smooth: float) -> list[str]:
     if r_squared < _POOR_FIT:
         return [
             f"Player {i + 1} is not well described by linear feedback of its output (R² = {r_squared:.2f}). "
             "Check C and the operating point, and log any probing."
         ]
-    if r_squared < _CLOSE_FIT and np.sum(residual[1:] * residual[:-1]) > 0.5 * norm(residual) ** 2:
+    if smooth:
         return [
-            f"The gain of player {i + 1} may be biased beyond its standard error: feedback leaves a smooth part of its "
-            f"input unexplained (R² = {r_squared:.2f}). If that part is probing, log it and pass it as probe."
+            f"The gain of player {i + 1} may be biased beyond its standard error: feedback leaves a smooth "
+            f"{smooth:.0%} of its input unexplained. If that part is probing, log it and pass it as probe."
         ]
     return []
 
 
-def _stability_caveats(plant: Plant, F: list[Array]) -> list[str]:
-    check.instance(plant, Plant, "plant")
-    if [F_i.shape for F_i in F] != [B_i.T.shape for B_i in plant.B]:
-        raise InputError(
-            f"plant has {plant.n_states} states and input sizes {plant.input_sizes}, unlike the recording."
-        )
-    loop = loop_under(plant, F)
-    if loop.is_stable:
+def _stability_caveats(plant: Plant, F: list[Array], discount: float) -> list[str]:
+    condition = condition_at(plant, F, discount)
+    if condition.loop.is_stable:
         return []
-    return [f"The estimated gains do not stabilize the plant: the worst pole is {format_pole(loop.worst_pole)}."]
+    return [f"The estimated gains do not stabilize the plant: the worst pole is {format_pole(condition.worst_pole)}."]

@@ -1,76 +1,29 @@
-"""A recording as one linear equation per step, and two ways to average the noise out. Both solve for [A, B]ᵀ."""
+"""Ways to average the noise out of the step equations. Each solves for [A, B]ᵀ."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
-from numpy.lib.stride_tricks import sliding_window_view
 
+from .._base.block_regression import BLOCKS, BlockRegression, has_independent_columns
 from .._base.errors import ExcitationError
 from .._base.linalg import Array, column_norms
-from .._signals.quadrature import node_values
+from .._signals.excitation import MORE_STATES
 from .._signals.recording import Recording
-from .block_regression import BLOCKS, BlockRegression, has_independent_columns
+from .._signals.step_equations import StepIntegrals, window_shape
+from .kalman import free_response, recursion, steady_filter
 
 _MOST_NOISE_SHARE = 0.5
-
-
-class StepIntegrals:
-    """Rows [∫x, ∫u, Δx, Δt²] of every time step, by segment.
-
-    Each row obeys Δx = A∫x + B∫u, and so does any weighted sum of rows. Windows and filters are such sums, so they
-    may run over step numbers rather than time, and uneven sampling costs no accuracy.
-    """
-
-    def __init__(self, recordings: Sequence[Recording]) -> None:
-        self.n = recordings[0].n_states
-        self.unknowns = self.n + sum(recordings[0].input_sizes)
-        self.segments = [
-            _step_rows(recording, segment)
-            for recording in recordings
-            for segment in recording.segments
-            if segment.stop - segment.start >= (2 if recording.hold else 4)
-        ]
-        self.total = sum(map(len, self.segments))
-        if self.total < self.unknowns + 5:
-            raise ExcitationError(f"Too few samples: {self.total} usable time steps for {self.unknowns} unknowns.")
-        self.typical = float(np.median(np.concatenate([rows[:, -1] for rows in self.segments]))) ** 0.5
-        self.sizes = column_norms(
-            np.array([np.linalg.norm(rows[:, : self.unknowns], axis=0) for rows in self.segments])
-        )
-
-    def positions(self, starts: Sequence[range], width: int) -> Array:
-        """The middles of stretches that begin at ``starts`` in each segment, as shares of the whole record."""
-        offsets = np.cumsum([0, *map(len, self.segments)])
-        return np.concatenate([offset + np.array(own) + width / 2 for offset, own in zip(offsets, starts)]) / self.total
-
-    def noise_variance(self, coefficients: Array) -> Array:
-        """White noise v on x enters the residual as v_{k+1} − v_k, whose covariance at lag one is −σ²."""
-        k = self.unknowns
-        residuals = (rows[:, k:-1] - rows[:, :k] @ coefficients for rows in self.segments)
-        return np.maximum(-sum(np.sum(r[1:] * r[:-1], axis=0) for r in residuals) / self.total, 0.0)
-
-
-def _step_rows(recording: Recording, segment: slice) -> Array:
-    # On jittered samples a spline of higher degree would amplify the noise.
-    chunks = node_values(recording, segment, degree=3)
-    integrals = np.vstack([np.einsum("sg,sgk->sk", weights, values) for _, values, weights in chunks])
-    return np.column_stack([integrals, np.diff(recording.x[segment], axis=0), np.diff(recording.t[segment]) ** 2])
+_PAST_SAMPLES = 2
 
 
 class Windows:
     """The step equations summed under smooth windows of ``width`` steps that overlap by three quarters."""
 
     def __init__(self, steps: StepIntegrals, width: int) -> None:
-        self.width, self._n = width, steps.n
-        s = (np.arange(width) + 0.5) * 2 / width - 1  # the middles of the steps, between −1 and 1
-        shape = (1 - s**2) ** 2
-        starts, sums = window_starts(steps, width), []
-        for rows, own in zip(steps.segments, starts):
-            if own:
-                sums.append(sliding_window_view(rows, width, axis=0)[:: own.step] @ shape)
-        table, position = np.vstack(sums), steps.positions(starts, width)
+        self.width = width
+        shape, (table, position) = window_shape(width), steps.windowed(steps.segments, width)
         self._Z, self._Y = table[:, : steps.unknowns], table[:, steps.unknowns : -1]
         self.plain = BlockRegression.of(self._Z, self._Y, position) if has_independent_columns(self._Z) else None
         # Σ(φ Δt)² per window, where each sample counts half in the steps before and after it.
@@ -79,20 +32,10 @@ class Windows:
 
     def unbiased(self, noise: Array) -> BlockRegression | None:
         """Noise adds σ² Σ(φ Δt)² to each window's Gram matrix: take it out. None if it dominates some direction."""
-        if self.plain is None:
-            return None
-        whitening = self.plain.whitening[: self._n]
-        added = whitening.T * noise @ whitening
-        if np.linalg.eigvalsh(added)[-1] * self._spread.sum() > _MOST_NOISE_SHARE:
-            return None
-        return replace(self.plain, gram=self.plain.gram - self._spread[:, None, None] * added)
+        return self.plain and self.plain.without_noise(noise, self._spread, _MOST_NOISE_SHARE)
 
     def residual(self, coefficients: Array) -> float:
         return float(np.max(np.linalg.norm(self._Y - self._Z @ coefficients, axis=0) / column_norms(self._Y)))
-
-
-def window_starts(steps: StepIntegrals, width: int) -> list[range]:
-    return [range(0, len(rows) - width + 1, max(width // 4, 1)) for rows in steps.segments]
 
 
 def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: float, stride: int) -> BlockRegression:
@@ -100,7 +43,7 @@ def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: floa
 
     Sensor noise v leaves the error e_k = Δx_k − Θᵀz_k ≈ ∫ v̇ − Av dt, where z = [∫x, ∫u] and Θ = [A, B]ᵀ. The filter
 
-        s_{k+1} = D s_k + e_k,   D = exp((A − L) Δt),   with the Kalman gain L,
+        s_{k+1} = D s_k + e_k,   D = exp(AΔt) − L,   with the Kalman gain L,
 
     turns that back into white noise. s is linear in Θ, so filtering each signal through each of the n channels gives
     a regression for all entries of Θ. ``rate`` is the slowest that the filter forgets, and its states are summed over
@@ -109,8 +52,10 @@ def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: floa
     n, unknowns, deviation = steps.n, steps.unknowns, np.sqrt(noise)
     # The filter, in units of each sensor's noise.
     scaled = A * deviation / deviation[:, None]
-    gain = la.solve_continuous_are(scaled.T, np.eye(n), rate**2 * np.eye(n), np.eye(n))
-    decay = la.expm((scaled - gain) * steps.typical)
+    identity = np.eye(n)
+    decay = steady_filter(
+        la.expm(scaled * steps.typical), identity, (rate * steps.typical) ** 2 * identity, identity
+    ).transition
     starts = [range(0, len(rows) - stride + 1, stride) for rows in steps.segments]
     tables = [_filtered(rows[:, :-1], own, decay, deviation) for rows, own in zip(steps.segments, starts) if own]
     # Axes: equation, the channel through which a signal enters, signal.
@@ -125,19 +70,42 @@ def _filtered(signals: Array, starts: range, decay: Array, deviation: Array) -> 
     """The filter's n states summed over each stride, with one column for each pair of a channel and a signal."""
     n, stride = len(decay), starts.step
     powers = np.array([np.linalg.matrix_power(decay, j) for j in range(stride + 1)])
-    # What each step of a stride adds to the filter's last state, and to the sum of its states.
-    to_end = (powers[-2::-1] / deviation).reshape(stride, n * n).T
-    to_sum = (np.cumsum(powers[:-1], axis=0)[::-1] / deviation).reshape(stride, n * n).T
-    carried = powers[1:].sum(axis=0)
-    # n more columns follow the free response to the noise on the first sample.
-    state, sums = np.hstack([np.zeros((n, n * signals.shape[1])), np.eye(n)]), []
-    for start in starts:
-        block = signals[start : start + stride]
-        total, state = carried @ state, powers[-1] @ state
-        total[:, :-n] += (to_sum @ block).reshape(n, -1)
-        state[:, :-n] += (to_end @ block).reshape(n, -1)
-        sums.append(total)
-    # That noise is unknown, so its response is projected out.
-    table = np.vstack(sums)
-    transient = np.linalg.qr(table[:, -n:])[0]
-    return table[:, :-n] - transient @ (transient.T @ table[:, :-n])
+    blocks = signals[: len(starts) * stride].reshape(len(starts), stride, -1)
+
+    def added(weights: Array) -> Array:
+        """Σ_j weights[j] · (signal at step j), with the axes stride, pair of a channel and a signal, filter state."""
+        return np.einsum("jsc,kjg->kcgs", weights / deviation, blocks, optimize=True).reshape(len(starts), -1, n)
+
+    # The filter's state at the start of each stride, and from it the sum over that stride.
+    at_start, carried = recursion(powers[-1], added(powers[-2::-1])), powers[1:].sum(axis=0)
+    sums = at_start @ carried.T + added(np.cumsum(powers[:-1], axis=0)[::-1])
+    # The noise on the first sample is unknown, so its free response is taken out.
+    table = sums.transpose(0, 2, 1).reshape(len(starts) * n, -1)
+    transient = np.linalg.qr(free_response(powers[-1], carried, len(starts)).reshape(-1, n))[0]
+    table[: len(transient)] -= transient @ (transient.T @ table[: len(transient)])
+    return table
+
+
+def stepwise_regression(recordings: Sequence[Recording]) -> BlockRegression:
+    """x⁺ = A x + B u for a discrete plant, by two-stage least squares.
+
+    Sensor noise is in x itself, and disturbances are in all later states. Earlier samples and the probing share
+    neither, so what they predict of [x, u] is the instrument.
+    """
+    regressors, targets, sources = [], [], []
+    has_probe = all(recording.probe is not None for recording in recordings)
+    for recording in recordings:
+        z, fresh = np.hstack([recording.x, *recording.u]), np.hstack((has_probe and recording.probe) or recording.u)
+        for segment in recording.segments:
+            k = np.arange(segment.start + _PAST_SAMPLES, segment.stop - 1)
+            regressors.append(z[k])
+            targets.append(recording.x[k + 1])
+            sources.append(np.hstack([fresh[k], *(z[k - lag] for lag in range(1, _PAST_SAMPLES + 1))]))
+    Z, known = np.vstack(regressors), np.vstack(sources)
+    if len(Z) < max(BLOCKS, 2 * known.shape[1]):
+        raise ExcitationError(f"Too few samples: {len(Z)} usable time steps for {Z.shape[1]} unknowns.")
+    basis = la.orth(known / column_norms(known), rcond=1e-10)
+    instruments = basis @ (basis.T @ Z)
+    if not has_independent_columns(instruments):
+        raise ExcitationError(f"The data cannot separate A from B: x and u are linearly dependent. {MORE_STATES}")
+    return BlockRegression.of(Z, np.vstack(targets), np.arange(len(Z)) / len(Z), instruments)

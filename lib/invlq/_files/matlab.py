@@ -1,20 +1,29 @@
 """Exchange plants, gains and costs with MATLAB."""
 
 import io
+import re
 from collections.abc import Sequence
-from itertools import count, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 
 from .._base import checks as check
-from .._base.errors import InputError
+from .._base.errors import InputError, warn_about_data
 from .._base.linalg import Array
-from .._game.model import Game, Plant
+from .._game.game import Game
+from .._game.plant import Plant
 from .._game.solution import Solution
-from .array_file import checked_path, mat_variables, with_short_names
+from .limits import checked_path
+from .mat_file import mat_tree
 from .storage import check_savable, write_atomically
+from .variables import Unreadable, flattened
+
+_VERSION = 2
+_A_SINCE_2 = "A_v2"  # releases that know no version need an A, so they refuse the file and cannot misread it
+# What would change the model, but has no place in a plant.
+_MUST_BE_ZERO = re.compile(r"D(_?\d+)*|(Input|Output|IO|io|Internal)Delay")
+_MAYBE_A_STEP = ("dt", "ts", "t_s", "tsample", "sample_time", "sampletime")
 
 
 class PlantAndGains(NamedTuple):
@@ -22,33 +31,97 @@ class PlantAndGains(NamedTuple):
     K: list[Array] | None
 
 
-def load_mat(path: Any) -> PlantAndGains:
+class MatlabModel(PlantAndGains):
+    """Unpacks to the plant and the gains, and also has the ``discount`` and the ``covariance`` of the file."""
+
+    discount: float = 1.0
+    covariance: Array | None = None
+
+
+def load_mat(path: Any) -> MatlabModel:
     """Read ``plant`` and gains ``K`` (None if absent) from a .mat file with variables A, B, and optionally C and K.
 
-    Each of B, C and K is a cell array with one matrix per player, or numbered variables B1, B2, ...
-    A plain matrix means one player.
+    Each of B, C and K is a cell array with one matrix per player, or numbered variables B1, B2, ... or B_1, B_2, ...
+    A plain matrix means one player. A sample time ``Ts`` other than 0 makes the plant discrete; −1 counts as 1.
+    The result also has the file's ``discount`` and ``covariance``, as attributes.
 
     Raises
     ------
     InputError
-        If the file cannot be read, lacks A or B, or holds matrices that do not fit together.
+        If the file cannot be read, lacks A or B, holds matrices that do not fit together, skips a player's number, or
+        has a feedthrough D, a descriptor matrix E or a delay.
+
+    Warns
+    -----
+    DataWarning
+        If there is no ``Ts``, but a variable such as ``dt`` that may be meant as one.
     """
     file = checked_path(path)
-    variables = with_short_names(mat_variables(file))
-    B, C, K = (_per_player(variables, name) for name in "BCK")
-    if "A" not in variables or B is None:
-        raise InputError(f"{file} needs variables A and B (or B1, B2, ...). Found: {', '.join(variables)}.")
+    variables = flattened(mat_tree(file))
     try:
-        plant = Plant(variables["A"], B, C)
-        return PlantAndGains(plant, None if K is None else check.gains(K, plant.input_sizes, plant.C))
+        return _model(variables)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
+
+
+def _model(variables: dict[str, Any]) -> MatlabModel:
+    A, B, C, K = variables.get(_A_SINCE_2, variables.get("A")), *(_per_player(variables, name) for name in "BCK")
+    if "format_version" in variables and not np.array_equal(variables["format_version"], [[_VERSION]]):
+        raise InputError(
+            f"it has format version {np.ravel(variables['format_version'])}, not {_VERSION}. Upgrade invlq."
+        )
+    if A is None or B is None:
+        objects = [name for name, value in variables.items() if isinstance(value, Unreadable)]
+        hint = (
+            f" Only MATLAB can open {objects[0]}: there, run [A, B, C, D, Ts] = ssdata({objects[0]})."
+            if objects
+            else ""
+        )
+        raise InputError(f"it needs variables A and B (or B1, B2, ...). Found: {', '.join(variables)}.{hint}")
+    # A field of some other struct says nothing about this model.
+    prefix = max((name.rpartition(".")[0] for name, value in variables.items() if value is A), key=len)
+    siblings = {
+        name.rpartition(".")[2]: value for name, value in variables.items() if name.rpartition(".")[0] == prefix
+    }
+    foreign = [value for name, value in variables.items() if name.rpartition(".")[0] not in ("", prefix)]
+    beside = {
+        name: value for name, value in (variables | siblings).items() if not any(value is other for other in foreign)
+    }
+    plant = Plant(A, B, C, _sample_time(beside))
+    _check_nothing_is_ignored(beside, plant.n_states)
+    model = MatlabModel(plant, None if K is None else check.gains(K, plant.input_sizes, plant.C))
+    model.discount = check.discount(beside.get("discount", 1.0))
+    model.covariance = check.covariance(beside.get("covariance"), "covariance", plant.n_states)
+    return model
+
+
+def _sample_time(variables: dict[str, Any]) -> float | None:
+    if "Ts" not in variables:
+        doubts = [name for name in variables if name.lower() in _MAYBE_A_STEP]
+        warn_about_data(
+            [f"The plant was read as continuous. If {name} is its sample time, save that as Ts." for name in doubts]
+        )
+        return None
+    step = check.matrix(variables["Ts"], "Ts", 1, 1).item()
+    return 1.0 if step == -1 else check.positive(step, "Ts", or_zero=True) or None
+
+
+def _check_nothing_is_ignored(variables: dict[str, Any], states: int) -> None:
+    for name, value in variables.items():
+        if _MUST_BE_ZERO.fullmatch(name) and any(
+            check.real_array(M, name).any() for M in _cell_entries(value) or [value]
+        ):
+            raise InputError(f"{name} is not zero, and a plant has no feedthrough or delay. Model it by more states.")
+    E = variables.get("E", ())
+    if np.shape(E) == (states, states) and not np.array_equal(check.real_array(E, "E"), np.eye(states)):
+        raise InputError("E is not the identity, and a plant has no descriptor form. Save E\\A and E\\B, without E.")
 
 
 def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
     """Export to a .mat file: A, the 1 × N cell arrays B, C, K, Q, S and X, and the N × N cell array R.
 
     What the value lacks is left out. ``K`` adds gains to a plant or a game. The file is replaced in one step.
+    With a time step ``Ts``, a ``discount`` or a ``covariance``, the file has ``format_version`` 2 and A is ``A_v2``.
 
     Raises
     ------
@@ -63,7 +136,11 @@ def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
             raise InputError("A Solution has its own gains; leave K out.")
         lists["K"] = check.gains(K, plant.input_sizes, plant.C)
     variables = {name: _cells([matrices]) for name, matrices in lists.items() if matrices}
-    variables |= {} if plant is None else {"A": plant.A}
+    discount, covariance = getattr(value, "discount", 1.0), getattr(value, "covariance", None)
+    optional = {"Ts": plant and plant.dt, "discount": None if discount == 1 else discount, "covariance": covariance}
+    newer = {name: np.asarray(entry) for name, entry in optional.items() if entry is not None}
+    variables |= newer | ({"format_version": np.array(float(_VERSION))} if newer else {})
+    variables |= {} if plant is None else {_A_SINCE_2 if newer else "A": plant.A}
     variables |= {} if isinstance(value, Plant) else {"R": _cells(value.R)}
     buffer = io.BytesIO()
     scipy.io.savemat(buffer, variables)
@@ -77,12 +154,25 @@ def _cells(rows: Sequence[Sequence[Array]]) -> Array:
     return cells
 
 
-def _per_player(variables: dict[str, Any], name: str) -> list[Any] | None:
-    numbered = [variables[key] for key in takewhile(variables.__contains__, (f"{name}{i}" for i in count(1)))]
-    value = variables.get(name)
-    if value is not None and value.dtype == object:
-        entries = list(value.ravel())
-    else:
-        entries = numbered or ([] if value is None else [value])
+def _cell_entries(value: Any) -> list[Any]:
+    return list(value.ravel()) if isinstance(value, np.ndarray) and value.dtype == object else []
+
+
+def _per_player(variables: dict[str, Any], symbol: str) -> list[Any] | None:
+    numbered = sorted((int(found[1]), name) for name in variables if (found := re.fullmatch(symbol + r"_?(\d+)", name)))
+    names = [name for _, name in numbered]
+    if [number for number, _ in numbered] != list(range(1, len(numbered) + 1)):
+        raise InputError(f"it has {', '.join(names)}; expected each player's number once, from {symbol}1 on.")
+    whole, entries = variables.get(symbol), [variables[name] for name in names]
+    if not entries:
+        entries = _cell_entries(whole) or ([] if whole is None else [whole])
+    elif whole is not None and not np.array_equal(_numbers(_cell_entries(whole) or [whole]), _numbers(entries)):
+        raise InputError(f"it has both {symbol} and {', '.join(names)}, which differ. Keep only the players' matrices.")
     # MATLAB has no 1-D arrays, so a vector may lie either way.
     return [M.ravel() if isinstance(M, np.ndarray) and 1 in M.shape else M for M in entries] or None
+
+
+def _numbers(matrices: Sequence[Any]) -> Array:
+    """The non-zero entries, in whichever way the matrices are stacked."""
+    entries = np.concatenate([check.real_array(M, "each player's matrix").ravel() for M in matrices])
+    return np.sort(entries[entries != 0])

@@ -2,17 +2,27 @@
 
 from typing import Any
 
-from .._signals.columns import Selection, samples_from_columns
+from .._base import checks as check
+from .._base.errors import InputError
+from .._signals.columns import Selection
 from .._signals.recording import Recording, from_samples
-from .array_file import checked_path, read_arrays
+from .._signals.samples import samples_from_columns
+from .fast_text import read_regular_text
+from .hdf5_file import hdf5_tree
+from .limits import checked_path
+from .mat_file import mat_tree
+from .table_files import read_parquet, read_workbook
 from .text_file import read_text
+from .variables import flattened, npz_tree, variable_columns
+
+_ZIP, _PARQUET, _HDF5, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\x89HDF", b"\xd0\xcf\x11\xe0"
 
 
 def read_recording(
     path: Any,
     time: str,
     states: Any,
-    inputs: Any,
+    inputs: Any = None,
     *,
     hold: bool = False,
     probes: Any = None,
@@ -21,23 +31,30 @@ def read_recording(
     decimal: str | None = None,
     encoding: str | None = None,
     time_format: str | None = None,
+    time_unit: str | None = None,
+    sheet: str | None = None,
 ) -> Recording:
-    """Read a CSV, TSV, MATLAB .mat or NumPy .npz file of up to 512 MiB, choosing columns by name.
+    """Read a log of up to 512 MiB, unpacked, choosing columns by name.
 
-    The encoding, the separator, the decimal mark, and title and unit rows are detected. Date-time stamps become
-    seconds since the first one, and need the extra ``files``.
+    It may be CSV, TSV or LabVIEW text, also gzipped; .xlsx; Parquet; HDF5; MATLAB .mat; or NumPy .npz. The encoding,
+    the separator, the decimal mark, and title and unit rows are detected. Date-times and epoch stamps finer than
+    seconds become seconds since the first. Date-times, .xlsx, Parquet, HDF5 and MATLAB v7.3 need the extra ``files``.
 
     Parameters
     ----------
-    path : the file. Any suffix but .mat and .npz is read as text.
+    path : the file. Its kind is told by the suffixes .mat and .npz, and otherwise by its first bytes.
     time : name of the time column.
-    states : names of the n state columns. In .mat and .npz, a name may stand for a matrix of several.
+    states : names of the n state columns. In .mat, .npz and HDF5, a name may stand for a matrix of several.
     inputs : for each player, the names of its input columns, such as ``[["u1"], ["u2a", "u2b"]]``.
+        None if none were logged.
     hold, max_gap : as in `Recording`.
     probes : like inputs, for the logged probing signals.
     time_range : (start, end), both included. Either may be None.
     decimal, encoding : "." or ",", and a codec's name. Only for ambiguous text files.
     time_format : a `strptime` format; "days" for Excel's or MATLAB's date numbers; "number" to take them as they are.
+    time_unit : "ns", "us", "ms", "s", "min", "h" or "days": the unit of numeric times. All but "s" become seconds since
+        the first stamp, and ``time_range`` then counts those.
+    sheet : the name of a workbook's sheet. Only needed if several have the columns.
 
     Raises
     ------
@@ -49,11 +66,24 @@ def read_recording(
     Warns
     -----
     DataWarning
-        When missing samples or gaps in time split the recording.
+        When missing samples or gaps in time split the recording, a repeated row is dropped, channels at different
+        rates are brought to one, or the unit of time is recognized. ``notes`` keeps the same text.
     """
     selection, file = Selection(time, states, inputs, probes, time_range), checked_path(path)
-    if file.suffix.lower() in (".mat", ".npz"):
-        columns = read_arrays(file, selection.names)
+    check.choice(decimal, "decimal", [None, ".", ","])
+    with file.open("rb") as stream:
+        mark, suffix, names = stream.read(4), file.suffix.lower(), selection.names
+    if suffix in (".mat", ".npz"):
+        columns = variable_columns(flattened(mat_tree(file) if suffix == ".mat" else npz_tree(file)), names, file)
+    elif mark == _HDF5 or suffix in (".h5", ".hdf5"):
+        columns = variable_columns(flattened(hdf5_tree(file), "/"), names, file)
+    elif mark == _ZIP:
+        columns = read_workbook(file, names, sheet)
+    elif mark == _PARQUET:
+        columns = read_parquet(file, names)
+    elif mark == _OLD_EXCEL:
+        raise InputError(f"{file} is an old or encrypted spreadsheet; save it as .xlsx or CSV.")
     else:
-        columns = read_text(file, selection.names, encoding)
-    return from_samples(samples_from_columns(columns, selection, decimal, time_format), hold, max_gap)
+        regular = read_regular_text(file, names, decimal, time_format) if encoding is None else None
+        columns = regular or read_text(file, names, encoding)
+    return from_samples(samples_from_columns(columns, selection, hold, decimal, time_format, time_unit), hold, max_gap)

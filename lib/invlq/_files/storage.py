@@ -14,12 +14,21 @@ import numpy as np
 from .._base import checks as check
 from .._base.errors import InputError
 from .._game.certificate import Certificate
-from .._game.model import Game, Identification, Plant
+from .._game.game import Game
+from .._game.plant import Identification, Plant
 from .._game.solution import Identifiability, Regression, Solution, Step
-from .array_file import checked_path
+from .limits import checked_path
 
 # The field names of these classes are the format: renaming one needs a new version and a migration.
-_VERSION = 1
+_VERSIONS = (1, 2)
+# Written only when they differ from these values, and the file is then of version 2, which older releases refuse.
+_SINCE_2: dict[type, dict[str, Any]] = {
+    Plant: {"dt": None},
+    Game: {"discount": 1.0, "covariance": None},
+    Solution: {"discount": 1.0, "covariance": None},
+    Certificate: {"minimum": None, "averaged": False},
+    Identification: {"notes": [], "singular_values": None, "sensors": None},
+}
 _TYPES = {
     kind.__name__: kind
     for kind in (Plant, Game, Solution, Certificate, Step, Regression, Identifiability, Identification)
@@ -40,7 +49,9 @@ def save(path: Any, value: Plant | Game | Solution) -> None:
         If the file cannot be written.
     """
     check_savable(value, "save")
-    document = {"format": "invlq", "version": _VERSION, "content": _encoded(value)}
+    newer_fields: list[str] = []
+    content = _encoded(value, newer_fields)
+    document = {"format": "invlq", "version": 2 if newer_fields else 1, "content": content}
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
@@ -61,8 +72,8 @@ def load(path: Any) -> Any:
         raise InputError(f"{file} is not valid JSON: {error}") from None
     if not isinstance(document, dict) or document.get("format") != "invlq":
         raise InputError(f"{file} was not written by invlq.save.")
-    if document.get("version") != _VERSION:
-        raise InputError(f"{file} has format version {document.get('version')!r}, not {_VERSION}. Upgrade invlq.")
+    if document.get("version") not in _VERSIONS:
+        raise InputError(f"{file} has format version {document.get('version')!r}, not 1 or 2. Upgrade invlq.")
     try:
         value = _decoded(document["content"])
         check_savable(value, "load")
@@ -97,15 +108,21 @@ def write_atomically(path: Any, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: Any, newer_fields: list[str]) -> Any:
+    """``newer_fields`` collects the names of the fields that need version 2."""
     if dataclasses.is_dataclass(value):
-        fields = {field.name: _encoded(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        fields = {field.name: _encoded(getattr(value, field.name), newer_fields) for field in dataclasses.fields(value)}
+        for name, default in _SINCE_2.get(type(value), {}).items():
+            if fields[name] == default:
+                del fields[name]
+            else:
+                newer_fields.append(name)
         return {"type": type(value).__name__, **fields}
     if isinstance(value, np.ndarray):
         values = [number if math.isfinite(number) else str(number) for number in value.ravel().tolist()]
         return {"type": "array", "shape": value.shape, "values": values}
     if isinstance(value, list):
-        return [_encoded(entry) for entry in value]
+        return [_encoded(entry, newer_fields) for entry in value]
     if isinstance(value, complex):
         return {"type": "complex", "real": value.real, "imag": value.imag}
     if isinstance(value, float) and not math.isfinite(value):
@@ -142,4 +159,4 @@ def _check_solution(solution: Solution) -> None:
     inputs = [len(K_i) for K_i in check.gains(solution.K, [None] * players, solution.C)]
     plant = solution.plant or Plant(np.zeros((n, n)), [np.zeros((n, m)) for m in inputs], solution.C)
     for matrices in (solution.Q, solution.X):
-        Game(plant, matrices, solution.R, solution.S)
+        Game(plant, matrices, solution.R, solution.S, discount=solution.discount, covariance=solution.covariance)

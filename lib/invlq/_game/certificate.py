@@ -1,6 +1,5 @@
 """Check, from the costs alone, whether gains are a Nash equilibrium."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +8,19 @@ import scipy.linalg as la
 
 from .._base import checks as check
 from .._base.display import Displayed, numbers
-from .._base.linalg import Array, norm, sym
-from .._base.lyapunov import Lyapunov
-from .model import Game, Plant, format_pole, loop_under, running_weights
+from .._base.linalg import Array, sym
+from .condition import condition_at, format_pole
+from .game import Game
+from .plant import state_feedback
+from .profile import Costs, Profile
 
 TOLERANCE = 1e-6
+_SLOW_POLE = 1e-4  # relative to the fastest
+_OVERSHOOT = 4  # times the players' improvement, which such a pole must survive
+_MOST_DESCENT_STEPS = 100
 _BASIS_TEXT = {
     "model": "",
-    "identified model": " This rests on the data from which the plant was identified.",
+    "identified model": " This rests on the data from which the plant or the gains were estimated.",
     "data": " This rests on the recorded data, not on a model.",
 }
 
@@ -27,14 +31,19 @@ class Certificate(Displayed):
 
     Attributes
     ----------
-    gain_error : per player, ‖R_ii⁻¹(B_iᵀX_i + S_iᵀ) − K_i C_i‖ / ‖K_i C_i‖, with X_i solved afresh from the costs.
-        A zero gain is measured against the gain that would shift the slowest pole by its own size.
-    stable, worst_pole : whether the closed loop is stable, and its rightmost pole.
+    gain_error : per player, how far one step of policy improvement would move K_i C_i, with X_i solved afresh from the
+        costs. Each input's row is measured against its own length, in balanced units of the state, and the root mean
+        square over the inputs is taken. On average, rows are weighted by the covariance of the player's output
+        instead. A zero gain is measured against the gain that would shift the slowest pole by its own size.
+    stable, worst_pole : whether the closed loop is stable, and its least stable pole.
     tolerance : the largest error that counts as an equilibrium.
     basis : what the check rests on: "model", "identified model" or "data".
     regret : per player, the share of its cost that its best unilateral deviation would save, on average over
-        initial states; inf when it can lower its cost without bound. None unless asked for.
+        initial states with the game's covariance, or else I; inf when it can lower its cost without bound. With a
+        covariance, the deviation is the output gain that descent reaches. None unless asked for.
     data_error : per player, an estimate of the gain error that misfit in the data could hide. None with a model.
+    minimum : per player, whether the second-order condition holds. None where R_ii ≻ 0 already ensures it.
+    averaged : whether the equilibrium is the local one, on average over initial states.
     """
 
     gain_error: Array
@@ -44,20 +53,27 @@ class Certificate(Displayed):
     basis: str = "model"
     regret: Array | None = None
     data_error: Array | None = None
+    minimum: list[bool] | None = None
+    averaged: bool = False
 
     @property
     def is_nash(self) -> bool:
         hidden = 0.0 if self.data_error is None else self.data_error
-        return self.stable and bool(np.all(self.gain_error + hidden <= self.tolerance))
+        return self.stable and all(self.minimum or []) and bool(np.all(self.gain_error + hidden <= self.tolerance))
 
     def _summary(self) -> list[str]:
         if not self.stable:
-            return [f"Not a Nash equilibrium: the closed loop has a pole at {format_pole(self.worst_pole)}."]
+            pole = format_pole(self.worst_pole)
+            return [f"Not a Nash equilibrium: the closed loop has a pole at {pole}, which is not safely stable."]
         verdict = "Nash equilibrium" if self.is_nash else "Not certified as a Nash equilibrium"
+        verdict += ", locally and on average over initial states" if self.averaged else ""
         lines = [
             f"{verdict}: gain error per player {numbers(self.gain_error)} (tolerance {self.tolerance:g})."
             + _BASIS_TEXT[self.basis]
         ]
+        for i, is_minimum in enumerate(self.minimum or []):
+            if not is_minimum:
+                lines.append(f"Player {i + 1} is not at a minimum: its cost curves downward for some change of gain.")
         if self.data_error is not None:
             lines.append(f"Misfit in the data could hide a further {numbers(self.data_error)}.")
         if self.regret is not None and not self.is_nash:
@@ -72,7 +88,12 @@ def verify(game: Game, K: Any, *, tolerance: float = TOLERANCE, regret: bool = F
 
         A_clᵀ X_i + X_i A_cl + Q_i + Σ_j F_jᵀ R_ij F_j − S_i F_i − F_iᵀ S_iᵀ = 0
 
-    and compare R_ii⁻¹(B_iᵀ X_i + S_iᵀ) with F_i.
+    and compare R_ii⁻¹(B_iᵀ X_i + S_iᵀ) with F_i. In discrete time, with the discount ρ, the equations are
+
+        X_i = ρ A_clᵀ X_i A_cl + Q_i + ...,   R_ii F_i = ρ B_iᵀ X_i A_cl + S_iᵀ,   R_ii + ρ B_iᵀ X_i B_i ≻ 0.
+
+    If the game has a covariance, only the part of the mismatch that the player's output can act on counts, and the
+    Hessian of its average cost must be positive definite. The verdict does not depend on units.
 
     Parameters
     ----------
@@ -84,65 +105,75 @@ def verify(game: Game, K: Any, *, tolerance: float = TOLERANCE, regret: bool = F
     Raises
     ------
     InputError
-        If K does not fit the plant.
+        If K does not fit the plant, or the covariance leaves a player's output at rest.
 
     Examples
     --------
+    >>> from invlq import Plant
     >>> game = Game(Plant(0, [1]), Q=[4], R=[1])
     >>> verify(game, [2]).is_nash, verify(game, [3]).is_nash
     (True, False)
     """
     check.instance(game, Game, "game")
-    plant = game.plant
-    F = check.feedback(check.gains(K, plant.input_sizes, plant.C), plant.C)
-    return certify(plant, loop_under(plant, F), F, game.Q, game.R, game.S, tolerance=tolerance, regret=regret)
+    condition = condition_at(game.plant, state_feedback(game.plant, K), game.discount, game.covariance)
+    return certify(Profile(Costs(game.Q, game.R, game.S), condition), tolerance, regret)
 
 
-def certify(
-    plant: Plant,
-    loop: Lyapunov,
-    F: Sequence[Array],
-    Q: Sequence[Array],
-    R: check.Table,
-    S: Sequence[Array] | None = None,
-    *,
-    tolerance: float = TOLERANCE,
-    regret: bool = False,
-) -> Certificate:
+def certify(point: Profile, tolerance: float = TOLERANCE, regret: bool = False) -> Certificate:
     """`verify` for checked input, on a closed loop whose Schur form may already be known."""
-    tolerance = check.positive(tolerance, "tolerance")
-    errors, savings = np.full(len(F), np.inf), np.full(len(F), np.inf)
-    for i, W in enumerate(running_weights(F, Q, R, S) if loop.is_stable else []):
-        X = loop.solve(W)
-        miss = F[i] - improved_gain(plant.B[i], R[i][i], X, None if S is None else S[i])
-        errors[i] = norm(miss) / gain_scale(F[i], plant.B[i], loop.worst_pole)
+    tolerance, condition, players = check.positive(tolerance, "tolerance"), point.condition, range(len(point.F))
+    basis = "identified model" if condition.plant.identification else "model"
+    averaged, stable, minimum = condition.covariance is not None, condition.loop.is_stable, None
+    errors, savings = np.full(len(players), np.inf), np.full(len(players), np.inf)
+    if stable:
+        errors = point.gain_errors
+        if averaged or condition.plant.dt is not None:
+            minimum = [condition.is_minimum(*point.terms(i)) for i in players]
         if regret:
-            savings[i] = _regret(loop, plant.B[i], R[i][i], X, miss, is_small=errors[i] < TOLERANCE)
-    basis = "identified model" if plant.identification else "model"
-    return Certificate(errors, loop.is_stable, loop.worst_pole, tolerance, basis, savings if regret else None)
+            savings = np.array([(_averaged_regret if averaged else _regret)(point, i) for i in players])
+        stable = point.residual > tolerance or _keeps_its_margin(point)
+    found = errors, stable, condition.worst_pole, tolerance, basis, savings if regret else None
+    return Certificate(*found, minimum=minimum, averaged=averaged)
 
 
-def improved_gain(B: Array, R: Array, X: Array, S: Array | None = None) -> Array:
-    """R⁻¹(BᵀX + Sᵀ)."""
-    return np.linalg.solve(R, B.T @ X if S is None else B.T @ X + S.T)
+def _keeps_its_margin(point: Profile) -> bool:
+    """Where the best pole is on the boundary, gains approach it with ever less error. Then it is the error that
+    keeps the loop stable, and stepping a little beyond the improvement shows that.
+    """
+    loop = point.condition.loop
+    return loop.margin > _SLOW_POLE * loop.size or point.moved(_OVERSHOOT * point.improvement).condition.loop.is_stable
 
 
-def gain_scale(F: Array, B: Array, worst_pole: complex) -> float:
-    """‖F‖, or for a gain that is zero to rounding, the size at which it would start to matter."""
-    noticeable = abs(worst_pole.real) / (norm(B) or 1.0)
-    return norm(F) if norm(F) > 1e-10 * noticeable else noticeable
-
-
-def _regret(loop: Lyapunov, B: Array, R: Array, X: Array, miss: Array, is_small: bool) -> float:
-    """Adding v to the input changes the cost by ∫ vᵀRv − 2 vᵀR·miss·x dt: an LQR problem of its own."""
-    if is_small:
-        saving = loop.solve(sym(miss.T @ R @ miss))
+def _regret(point: Profile, i: int) -> float:
+    """Adding v to the input changes the cost by the integral of vᵀHv − 2 vᵀH·miss·x: an LQR problem of its own."""
+    condition, X, miss = point.condition, point.value(i), point.misses[i]
+    if not condition.is_minimum(*point.terms(i)):
+        return np.inf
+    H = sym(condition.curvature(*point.terms(i)[:3]))
+    if point.gain_errors[i] < TOLERANCE:
+        saving = condition.loop.solve(sym(miss.T @ H @ miss))
     else:
         try:
-            saving = -la.solve_continuous_are(loop.A, B, np.zeros_like(X), R, s=-miss.T @ R)
-        except (la.LinAlgError, ValueError):
+            value, gain = condition.riccati(point.B[i], np.zeros_like(X), H, -miss.T @ H)
+        except la.LinAlgError:
             return np.inf
-        if not Lyapunov(loop.A + B @ (miss + improved_gain(B, R, saving))).is_stable:
+        deviating = condition.at([F_j + gain if j == i else F_j for j, F_j in enumerate(point.F)])
+        if not (deviating.loop.is_stable and deviating.is_minimum(i, H, point.B[i].T @ value)):
             return np.inf
-    total = float(np.abs(np.linalg.eigvalsh(X)).sum())
-    return max(float(np.trace(saving)), 0.0) / total if total else (np.inf if saving.any() else 0.0)
+        saving = -value
+    return _share(float(np.trace(saving)), float(np.abs(np.linalg.eigvalsh(X)).sum()))
+
+
+def _averaged_regret(point: Profile, i: int) -> float:
+    best = point
+    for _ in range(_MOST_DESCENT_STEPS):
+        previous, best = best, best.descended(i)
+        if previous.average_cost(i) - best.average_cost(i) <= TOLERANCE**2 * abs(point.average_cost(i)):
+            break
+    return _share(point.average_cost(i) - best.average_cost(i), abs(point.average_cost(i)))
+
+
+def _share(saving: float, total: float) -> float:
+    if saving <= 0:
+        return 0.0
+    return saving / total if total else np.inf

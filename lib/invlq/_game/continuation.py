@@ -1,78 +1,87 @@
-"""Follow an equilibrium from a game whose answer is known to the one that is asked.
+"""Follow an equilibrium from a game whose answer is known to the one that is asked, by pseudo-arclength continuation.
 
 If all players share one cost, their only stable equilibrium is its regulator. As the costs blend into the true ones,
 that equilibrium traces a curve which cannot come back, so it passes the points where Newton's method alone stalls.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
+import scipy.linalg as la
 
 from .._base.linalg import Array, norm
-from .model import Game
-from .profile import Profile, krylov_solve
+from .profile import Costs, Profile, krylov_solve
+
+_FIRST_LENGTH, _SHORTEST_LENGTH, _GROWTH = 0.1, 1e-8, 1.5
+# A sharper turn or a longer correction may have landed on another curve.
+_LEAST_COSINE, _MOST_STRETCH = 0.8, 1.2
+_MOST_CORRECTIONS = 6
+_ACCURACY = 1e-6
 
 
-def continue_from_team(game: Game, Q: Array, regulator: Array, most_steps: int) -> Iterator[Profile]:
+def continue_from_team(regulator: Profile, Q: Array, most_steps: int) -> Iterator[Profile]:
     """Ever closer guesses at an equilibrium, from the regulator of the shared cost xᵀQx + Σ u_jᵀR_jj u_j."""
-    curve = _Curve(game, Q, regulator)
-    point, length = np.append(regulator.ravel() / curve.scale, 0.0), 0.1
-    found = curve.project(point, np.append(np.zeros(regulator.size), 1.0))
+    curve = _Curve(regulator, Q)
+    point, length = np.append(np.vstack(regulator.F).ravel() / curve.scale, 0.0), _FIRST_LENGTH
+    found = curve.project(point, np.append(np.zeros(len(point) - 1), 1.0))
     if found is None:
         return
     point, tangent = found
     for _ in range(most_steps):
+        # Predict along the tangent, and correct onto the curve.
         found = curve.project(point + length * tangent, tangent)
-        # A long correction or a sharp turn may have landed on another curve.
-        if found is None or found[1] @ tangent < 0.8 or norm(found[0] - point) > 1.2 * length:
+        if found is None or found[1] @ tangent < _LEAST_COSINE or norm(found[0] - point) > _MOST_STRETCH * length:
             length /= 2
-        elif found[0][-1] >= 1:
+        elif found[0][-1] >= 1:  # past the true costs: interpolate back to them
             share = (1 - point[-1]) / (found[0][-1] - point[-1])
-            guess = Profile(game, curve.gains(point + share * (found[0] - point)))
-            if guess.loop.is_stable:
+            guess = curve.profile(point + share * (found[0] - point))
+            if guess.condition.loop.is_stable:
                 yield guess
             length /= 2
         else:
-            (point, tangent), length = found, 1.5 * length
-        if length < 1e-8:
+            (point, tangent), length = found, _GROWTH * length
+        if length < _SHORTEST_LENGTH:
             return
 
 
 class _Curve:
     """The points [gains / scale, s] that are an equilibrium of (1 − s) times the team's cost plus s times one's own."""
 
-    def __init__(self, game: Game, Q: Array, regulator: Array) -> None:
-        own = [row[i] for i, row in enumerate(game.R)]
-        self._games = Game(game.plant, [Q] * len(own), [own] * len(own)), game
-        self._shape, self.scale = regulator.shape, norm(regulator) or 1.0
+    def __init__(self, regulator: Profile, Q: Array) -> None:
+        own = [row[i] for i, row in enumerate(regulator.costs.R)]
+        self._start, self._gains = regulator, np.vstack(regulator.F)
+        self._team = Costs([Q] * len(own), [own] * len(own))
+        self._R_inverse = np.linalg.inv(la.block_diag(*own))
+        self.scale = norm(self._gains) or 1.0
 
-    def gains(self, point: Array) -> Array:
-        return self.scale * point[:-1].reshape(self._shape)
+    def profile(self, point: Array) -> Profile:
+        return self._start.moved(self.scale * point[:-1].reshape(self._gains.shape) - self._gains)
 
     def project(self, point: Array, heading: Array) -> tuple[Array, Array] | None:
         """Move onto the curve, at right angles to ``heading``: the point and its unit tangent, or None on failure."""
         largest = 1 + norm(point)
-        for _ in range(6):
-            team, own = (Profile(game, self.gains(point)) for game in self._games)
-            if not own.loop.is_stable:
+        for _ in range(_MOST_CORRECTIONS):
+            own, s = self.profile(point), point[-1]
+            if not own.condition.loop.is_stable:
                 return None
-            s = point[-1]
-            miss = ((1 - s) * team.improvement + s * own.improvement).ravel() / self.scale
-            step = self._solve(team, own, s, heading, np.append(miss, 0.0))
+            team = Profile(self._team, own.condition)
+            at_team, at_own = (self._flat(each.slopes()) / self.scale for each in (team, own))
+            jacobian = partial(self._derivative, team, own, s, at_own - at_team, heading)
+            step = krylov_solve(jacobian, np.append(-(1 - s) * at_team - s * at_own, 0.0), _ACCURACY)
             if not norm(step) < largest:
                 return None
             point, largest = point + step, norm(step)
-            if largest < 1e-6 * norm(point):
-                tangent = self._solve(team, own, s, heading, np.append(np.zeros_like(miss), 1.0))
+            if largest < _ACCURACY * norm(point):
+                tangent = krylov_solve(jacobian, np.append(np.zeros_like(at_own), 1.0), _ACCURACY)
                 return point, tangent / norm(tangent)
         return None
 
-    def _solve(self, team: Profile, own: Profile, s: float, heading: Array, right_side: Array) -> Array:
-        """The linearized equations. Both games have the same R_ii, so the improvement is linear in s."""
-        slope = (own.improvement - team.improvement).ravel() / self.scale
+    def _derivative(self, team: Profile, own: Profile, s: float, along_s: Array, heading: Array, step: Array) -> Array:
+        """The change of the blended slopes under a step, and the step's part along ``heading``."""
+        change = step[:-1].reshape(self._gains.shape)
+        of_team, of_own = (self._flat(each.slope_changes(change)) for each in (team, own))
+        return np.append((1 - s) * of_team + s * of_own + step[-1] * along_s, heading @ step)
 
-        def product(step: Array) -> Array:
-            decrease = (1 - s) * team.decrease(step[:-1]) + s * own.decrease(step[:-1])
-            return np.append(decrease - step[-1] * slope, heading @ step)
-
-        return krylov_solve(product, right_side, 1e-6)
+    def _flat(self, slopes: Sequence[Array]) -> Array:
+        return (self._R_inverse @ np.vstack(slopes)).ravel()

@@ -2,21 +2,26 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from .._base import checks as check
 from .._base.display import Displayed, Row, named
-from .._base.errors import ConvergenceError, NoSolutionError
-from .._base.linalg import Array, column_norms, norm, right_inverse, sym
-from .certificate import TOLERANCE, Certificate, certify, gain_scale, improved_gain, verify
+from .._base.errors import ConvergenceError, UnexcitedError
+from .._base.linalg import Array, right_inverse
+from .certificate import TOLERANCE, Certificate, certify, verify
+from .condition import condition_at, stable_condition
 from .continuation import continue_from_team
-from .model import Game, Plant, format_pole, stable_loop
-from .profile import Profile, newton
+from .game import Game, in_units
+from .profile import HALVINGS, Costs, Profile, newton
+from .starts import Starts, nearest_output_feedback, stabilized_by_discounting
+from .units import Units
+
+_NEAR = 1e-2  # gain error at which Newton's method is first tried
+_PATIENCE = 50  # iterations, after which it is tried anyway and the steps are halved
+Candidate = tuple[Profile, list[str]]  # with notes on how it was found
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,21 +59,26 @@ def nash_equilibrium(
     """Solve the coupled Riccati equations of a game.
 
     Finds a stabilizing F_i = R_ii⁻¹(B_iᵀX_i + S_iᵀ), with X_i as in `verify`, by damped policy iteration and then
-    Newton steps. A game can have several equilibria; this returns one.
+    Newton steps. A game can have several equilibria; this returns one. Discrete time and a discount change the
+    equations as in `verify`.
+
+    With a covariance, the gains are output feedback that is locally optimal on average. The players then take turns
+    at descending on their own cost, before Newton's method finishes.
 
     Parameters
     ----------
     game : Game
     start : list of stabilizing (m_i, p_i) gains. Newton's method is tried first from there, so a start near an
         equilibrium finds that one. None tries several starts of its own, and then follows the equilibrium
-        of a shared cost as that cost changes into the players' own.
+        of a shared cost as that cost changes into the players' own. With a covariance, it finds stabilizing gains
+        by starting under a heavy discount.
     max_iterations : most policy iterations from each start, and most steps of that continuation.
     tolerance : largest relative gain error that passes.
 
     Raises
     ------
     InputError
-        If the start does not fit the plant or does not stabilize it.
+        If the start does not fit the plant or does not stabilize it, or the covariance leaves an output at rest.
     NoSolutionError
         If no feedback can stabilize the plant.
     ConvergenceError
@@ -81,53 +91,86 @@ def nash_equilibrium(
 
     Examples
     --------
+    >>> from invlq import Plant
     >>> game = Game(Plant(0, B=[1, 1]), Q=[3, 3], R=[1, 1])
     >>> [round(K_i.item(), 6) for K_i in nash_equilibrium(game).K]
     [1.0, 1.0]
     """
     check.instance(game, Game, "game")
     tolerance, max_iterations = check.positive(tolerance, "tolerance"), check.count(max_iterations, "max_iterations")
-    residuals: list[float] = []
+    units, residuals = _natural_units(game), list[float]()
+    balanced = in_units(game, units)
     if start is None:
-        candidates = _own_search(game, max_iterations, residuals)
+        F = [np.zeros_like(B_i.T) for B_i in game.plant.B]
     else:
-        given = Profile(game, np.vstack(stable_loop(game.plant, start, "start")[1]))
-        candidates = ((point, []) for point in _iterate(given, max_iterations, residuals, newton_first=True))
+        F = units.feedback(stable_condition(game.plant, start, game.discount, name="start")[1].F)
+    condition = condition_at(balanced.plant, F, game.discount, balanced.covariance, units.ones)
+    first = Profile(Costs(balanced.Q, balanced.R, balanced.S), condition)
+    if start is None:
+        candidates = _own_search(first, max_iterations, residuals)
+    else:
+        candidates = ((point, []) for point in _iterate(first, max_iterations, residuals, newton_first=True))
     for point, notes in candidates:
-        if certify(game.plant, point.loop, point.F, game.Q, game.R, game.S, tolerance=tolerance).is_nash:
-            return _equilibrium(point, tolerance, residuals, notes)
-    raise ConvergenceError(
-        f"No equilibrium was found; the smallest gain error reached was {min(residuals, default=np.inf):.1e}. "
-        "One may still exist: try another start.",
-        residuals,
-    )
+        if point.residual < _NEAR and (found := _if_certified(game, units, point, tolerance, residuals, notes)):
+            return found
+    smallest = min(residuals, default=np.inf)
+    if not residuals:
+        reason = "no gains were found that stabilize the plant"
+    elif smallest <= tolerance:
+        reason = "the gains that solve the equations are no minimum, or leave a pole on the stability boundary"
+    else:
+        reason = f"the smallest gain error reached was {smallest:.1e}"
+    raise ConvergenceError(f"No equilibrium was found; {reason}. One may still exist: try another start.", residuals)
 
 
-def _own_search(game: Game, most: int, residuals: list[float]) -> Iterator[tuple[Profile, list[str]]]:
-    """Candidates for an equilibrium, the cheapest first, each with a note on how it was found."""
-    Q = _shared_weight(game)
-    for attempt, gains in enumerate(_own_starts(game, Q)):
-        start = Profile(game, gains)
-        notes = [f"Found from start {attempt + 1}; the earlier ones did not converge."] if attempt else []
-        if start.loop.is_stable:
-            yield from ((point, notes) for point in _iterate(start, most, residuals, newton_first=False))
-    for regulator in _regulator(game, Q, np.ones(game.plant.n_players)):
-        for guess in continue_from_team(game, Q, regulator, most):
+def _natural_units(game: Game) -> Units:
+    """Balanced units before any gain is known: √(Q_bb / R_aa) has the units of the gain from x_b to u_a."""
+    plant, F = game.plant, []
+    for i, Q_i in enumerate(game.Q):
+        F.append(np.sqrt(np.outer(1 / game.R[i][i].diagonal(), np.abs(Q_i.diagonal()))))
+    return Units.balancing(plant, plant.A, F)
+
+
+def _own_search(idle: Profile, most: int, residuals: list[float]) -> Iterator[Candidate]:
+    """Candidates for an equilibrium, the cheapest first. ``idle`` is the game without feedback."""
+    averaged = idle.condition.covariance is not None
+    starts, unexcited = Starts(idle), None
+    for attempt, start in enumerate(each for each in starts if each is not None):
+        notes = [f"Found from start {attempt + 1}; the earlier ones did not converge."] if residuals else []
+        try:
+            stable = _playable(start) if averaged else start
+            if stable is not None and stable.condition.loop.is_stable:
+                yield from ((point, notes) for point in _iterate(stable, most, residuals, newton_first=False))
+        except UnexcitedError as error:
+            unexcited = error
+    if unexcited is not None and not residuals:
+        raise unexcited
+    if not averaged and starts.team is not None:
+        for guess in continue_from_team(starts.team, starts.shared_weight, most):
             yield newton(guess, residuals), ["Found by continuation from a shared cost; no start converged."]
+
+
+def _playable(start: Profile) -> Profile | None:
+    """Stabilizing output feedback near a start, if any is found."""
+    if start.condition.loop.is_stable:
+        start = nearest_output_feedback(start)
+    elif np.vstack(start.F).any():
+        return None
+    return start if start.condition.loop.is_stable else stabilized_by_discounting(start)
 
 
 def _iterate(point: Profile, most: int, residuals: list[float], newton_first: bool) -> Iterator[Profile]:
     """Run policy iteration, and offer the outcome of Newton's method when it is near, slow or stuck."""
-    first, damping, near = point, 1.0, 1e-2
+    first, damping, near = point, 1.0, _NEAR
     if newton_first:
         yield newton(point, residuals)
     for iteration in range(1, most + 1):
         residuals.append(point.residual)
-        if point.residual < near or iteration % 50 == 0:
+        if point.residual < near or iteration % _PATIENCE == 0:
             yield newton(point, residuals)
-            near, damping = min(near, point.residual) / 100, damping / 2
-        following = next(point.moves(point.improvement, damping, tries=20), None)
-        if following is None:
+            near, damping = min(near, point.residual) * _NEAR, damping / 2
+        following = _improved(point, damping)
+        if following is point:
             break
         point = following
     yield newton(point, residuals)
@@ -135,51 +178,42 @@ def _iterate(point: Profile, most: int, residuals: list[float], newton_first: bo
         yield newton(first, residuals)
 
 
-def _shared_weight(game: Game) -> Array:
-    """Σ |Q_i|, made positive definite."""
-    total = np.sum([np.abs(values) * vectors @ vectors.T for values, vectors in map(np.linalg.eigh, game.Q)], axis=0)
-    return sym(total + 1e-6 * (norm(total) or 1e6) * np.eye(len(total)))
+def _improved(point: Profile, damping: float) -> Profile:
+    """One step of all players, or the same point if none can be made."""
+    if point.condition.covariance is None:
+        return next(point.moves(damping * point.improvement, HALVINGS), (0.0, point))[1]
+    # The average cost is not convex in an output gain, so each step needs a line search.
+    for i in range(len(point.F)):
+        point = point.descended(i, damping)
+    return point
 
 
-def _own_starts(game: Game, Q: Array) -> Iterator[Array]:
-    """A regulator for all inputs together, no feedback at all, and then regulators with varied weights."""
-    plant, rng = game.plant, np.random.default_rng(0)
-    yield from _regulator(game, Q, np.ones(plant.n_players))
-    _check_stabilizable(plant)
-    yield np.zeros((sum(plant.input_sizes), plant.n_states))
-    for attempt in range(1, 8):
-        yield from _regulator(game, Q + (attempt % 2) * np.eye(len(Q)), 10 ** rng.uniform(-2, 2, plant.n_players))
-
-
-def _regulator(game: Game, Q: Array, shares: Array) -> Iterator[Array]:
-    """The gain that minimizes xᵀQx + Σ share_i u_iᵀR_ii u_i, or nothing if the Riccati solver fails."""
-    B, R = np.hstack(game.plant.B), la.block_diag(*(share * game.R[i][i] for i, share in enumerate(shares)))
-    with suppress(la.LinAlgError, ValueError):
-        yield improved_gain(B, R, la.solve_continuous_are(game.plant.A, B, Q, R))
-
-
-def _check_stabilizable(plant: Plant) -> None:
-    A, (scale, _) = la.matrix_balance(plant.A, permute=False, separate=True)
-    B, size = np.hstack(plant.B) / scale[:, None], norm(A) or 1.0
-    for pole in np.linalg.eigvals(A):
-        if pole.real >= 0:
-            pencil = np.hstack([(A - pole * np.eye(len(A))) / size, B / column_norms(B)])
-            if np.linalg.matrix_rank(pencil) < len(A):
-                raise NoSolutionError(f"No equilibrium is stable: no input reaches the pole at {format_pole(pole)}.")
-
-
-def _equilibrium(point: Profile, tolerance: float, residuals: list[float], notes: list[str]) -> Equilibrium:
-    plant = point.game.plant
-    K = [F_i @ right_inverse(C_i) for F_i, C_i in zip(point.F, plant.C)]
-    playable = [
-        norm(K_i @ C_i - F_i) <= tolerance * gain_scale(F_i, B_i, point.loop.worst_pole)
-        for K_i, B_i, C_i, F_i in zip(K, plant.B, plant.C, point.F)
-    ]
+def _if_certified(
+    game: Game, units: Units, point: Profile, tolerance: float, residuals: list[float], notes: list[str]
+) -> Equilibrium | None:
+    """Take a candidate back to the user's units, and judge it there from the costs alone."""
+    plant, F = game.plant, units.inverse.feedback(point.F)
+    K = [_output_gain(F_i, C_i, units.state) for F_i, C_i in zip(F, plant.C)]
+    played = check.feedback(K, plant.C)
+    if game.covariance is not None:
+        F = played
+    found = Profile(Costs(game.Q, game.R, game.S), condition_at(plant, F, game.discount, game.covariance))
+    certificate = certify(found, tolerance)
+    if not certificate.is_nash:
+        return None
+    playable = [found.condition.gain_error(i, played[i] - F_i) <= tolerance for i, F_i in enumerate(F)]
+    if not all(map(np.array_equal, played, F)):
+        certificate = verify(game, K, tolerance=tolerance)
     if not all(playable):
         names = ", ".join(str(i + 1) for i, can_play in enumerate(playable) if not can_play)
         notes.append(
-            f"This equilibrium cannot be played with the output of player(s) {names}. "
-            ".F holds it as state feedback; .K is only the nearest output feedback."
+            f"This equilibrium cannot be played with the output of player(s) {names}. .F holds it as state feedback; "
+            ".K is only the nearest output feedback. Give the game a covariance for gains that are optimal on average."
         )
         warnings.warn(notes[-1], UserWarning, stacklevel=3)
-    return Equilibrium(K, point.F, point.X, playable, verify(point.game, K, tolerance=tolerance), residuals, notes)
+    return Equilibrium(K, F, [found.value(i) for i in range(len(F))], playable, certificate, residuals, notes)
+
+
+def _output_gain(F: Array, C: Array, scale: Array) -> Array:
+    """F C⁺, with the right inverse taken in balanced units."""
+    return F if np.array_equal(C, np.eye(len(scale))) else F * scale @ right_inverse(C * scale)

@@ -1,84 +1,163 @@
-"""The coupled Riccati equations at one choice of gains, and Newton's method on them."""
+"""A game at one choice of gains: how each player would improve, and Newton's method on all of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from .._base import checks as check
 from .._base.linalg import Array, norm, split_inputs, sym
-from .certificate import gain_scale, improved_gain
-from .model import Game, loop_under, running_weights
+from .condition import Condition
+from .game import running_weight
+
+_MOST_NEWTON_STEPS = 30
+_CONVERGED = 1e-11  # gain error
+_NEAR_ROUNDING = 1e-9  # here a Newton step that fails has met rounding, and shorter ones would not help
+_PROGRESS = 0.99  # a step must shrink the improvement to this share
+_NEWTON_HALVINGS, HALVINGS = 8, 20
+_KRYLOV_ACCURACY = (1e-6, 1e-2)  # between these, it follows the gain error
+_KRYLOV_VECTORS = 200
+_DIVERGED = 1e100
+_ARMIJO = 0.1  # share of the predicted saving that a step must bring
+
+
+class Costs(NamedTuple):
+    Q: Sequence[Array]
+    R: check.Table
+    S: Sequence[Array] | None = None
 
 
 class Profile:
-    """The players' stacked state feedback, and how each would improve on its part."""
+    """Costs at the feedback of a `Condition`. Changes of the feedback are stacked over the players."""
 
-    def __init__(self, game: Game, gains: Array) -> None:
-        self.game, self.gains = game, gains
-        self.F = split_inputs(gains, game.plant.input_sizes, axis=0)
-        self.loop = loop_under(game.plant, self.F)
+    def __init__(self, costs: Costs, condition: Condition) -> None:
+        self.costs, self.condition = costs, condition
+        self.F, self.B = condition.F, condition.plant.B
+        self._values: dict[int, Array] = {}
+
+    def value(self, i: int) -> Array:
+        """X_i."""
+        if i not in self._values:
+            Q, R, S = self.costs
+            self._values[i] = self.condition.loop.solve(running_weight(self.F, Q[i], R[i], i, S))
+        return self._values[i]
+
+    def terms(self, i: int) -> tuple[int, Array, Array, Array | None]:
+        """The arguments that the condition takes for player i."""
+        _, R, S = self.costs
+        return i, R[i][i], self.B[i].T @ self.value(i), None if S is None else S[i]
 
     @cached_property
-    def X(self) -> list[Array]:
-        return [self.loop.solve(W) for W in running_weights(self.F, self.game.Q, self.game.R, self.game.S)]
+    def misses(self) -> list[Array]:
+        return [self.condition.miss(*self.terms(i)) for i in range(len(self.F))]
 
     @cached_property
     def improvement(self) -> Array:
-        B, R = self.game.plant.B, self.game.R
-        S = self.game.S or [np.zeros_like(B_i) for B_i in B]
-        return np.vstack([improved_gain(B[i], R[i][i], X, S[i]) for i, X in enumerate(self.X)]) - self.gains
+        """The step of policy iteration."""
+        return -np.vstack(self.misses)
+
+    @cached_property
+    def gain_errors(self) -> Array:
+        return np.array([self.condition.gain_error(i, miss) for i, miss in enumerate(self.misses)])
 
     @property
     def residual(self) -> float:
-        return norm(self.improvement) / gain_scale(self.gains, np.hstack(self.game.plant.B), self.loop.worst_pole)
+        return float(self.gain_errors.max())
+
+    def slopes(self) -> list[Array]:
+        """The equations that an equilibrium solves. They are linear in the costs."""
+        return [self.condition.playable_part(i, self.condition.slope(*self.terms(i))) for i in range(len(self.F))]
 
     @cached_property
-    def _levers(self) -> list[Array]:
-        """Player i's Lyapunov equation changes by dFᵀ levers[i] + transpose."""
-        game, levers = self.game, []
-        for i, X in enumerate(self.X):
-            rows = [game.R[i][j] @ F_j - game.plant.B[j].T @ X for j, F_j in enumerate(self.F)]
-            if game.S is not None:
-                rows[i] = rows[i] - game.S[i].T
-            levers.append(np.vstack(rows))
+    def _levers(self) -> list[tuple[Array, list[Array]]]:
+        """Per player, B_iᵀX_i and the blocks by which its value equation changes: Σ_j dF_jᵀ lever_j + transpose."""
+        levers = []
+        for i, R_i in enumerate(self.costs.R):
+            rows = [
+                R_ij @ F_j - self.condition.times_N(B_j.T @ self.value(i))
+                for R_ij, F_j, B_j in zip(R_i, self.F, self.B)
+            ]
+            rows[i] = self.condition.slope(*self.terms(i))
+            levers.append((self.terms(i)[2], rows))
         return levers
 
-    def decrease(self, change: Array) -> Array:
-        """How much a small change of the flattened gains lowers `improvement`, at one Lyapunov solve per player."""
-        B, R = self.game.plant.B, self.game.R
-        moved = [self.loop.solve(2 * sym(change.reshape(self.gains.shape).T @ lever)) for lever in self._levers]
-        return change - np.vstack([improved_gain(B[i], R[i][i], X) for i, X in enumerate(moved)]).ravel()
+    def slope_changes(self, change: Array) -> list[Array]:
+        """The derivative of `slopes` along a change of the feedback, at one Lyapunov solve per player.
+
+        dG = R dF_i − BᵀdX N − BᵀX dN. On average, the spread of the state moves too.
+        """
+        condition, loop_change = self.condition, -np.hstack(self.B) @ change
+        spread_change = None if condition.covariance is None else condition.spread_change(loop_change)
+        results = []
+        for i, own in enumerate(split_inputs(change, condition.plant.input_sizes, axis=0)):
+            BX, levers = self._levers[i]
+            dX = condition.loop.solve(2 * sym(change.T @ np.vstack(levers)))
+            dG = self.costs.R[i][i] @ own - condition.times_N(self.B[i].T @ dX) - condition.N_change(BX, loop_change)
+            results.append(condition.playable_part(i, dG))
+            if spread_change is not None:
+                results[i] = results[i] + condition.playable_part(i, levers[i], spread_change)
+        return results
 
     def newton_direction(self) -> Array:
-        accuracy = float(np.clip(self.residual, 1e-6, 1e-3))
-        return krylov_solve(self.decrease, self.improvement.ravel(), accuracy).reshape(self.gains.shape)
+        """By GMRES, with each player's equations divided by its curvature."""
+        inverses = [np.linalg.inv(self.condition.stiffness(*self.terms(i)[:3])) for i in range(len(self.F))]
+        shape = self.improvement.shape
 
-    def moves(self, direction: Array, length: float, tries: int) -> Iterator["Profile"]:
-        """The stable points along a direction, halving the length each time."""
-        for k in range(tries if np.abs(direction).max() < 1e100 else 0):
-            point = Profile(self.game, self.gains + length / 2**k * direction)
-            if point.loop.is_stable:
-                yield point
+        def product(change: Array) -> Array:
+            return np.vstack(list(map(np.matmul, inverses, self.slope_changes(change.reshape(shape))))).ravel()
+
+        accuracy = float(np.clip(self.residual, *_KRYLOV_ACCURACY))
+        accuracy = max(accuracy, _CONVERGED / self.residual / 10)  # the last step need not overshoot the goal
+        return krylov_solve(product, self.improvement.ravel(), accuracy).reshape(shape)
+
+    def moved(self, change: Array) -> "Profile":
+        F = split_inputs(np.vstack(self.F) + change, self.condition.plant.input_sizes, axis=0)
+        return Profile(self.costs, self.condition.at(F))
+
+    def moves(self, direction: Array, tries: int) -> Iterator[tuple[float, "Profile"]]:
+        """The stable points along a direction, and the share of it that each is at: 1, ½, ¼, ..."""
+        if not np.abs(direction).max() < _DIVERGED:
+            return
+        for k in range(tries):
+            point = self.moved(direction / 2**k)
+            if point.condition.loop.is_stable:
+                yield 1 / 2**k, point
+
+    def average_cost(self, i: int) -> float:
+        assert self.condition.covariance is not None
+        return float(np.vdot(self.value(i), self.condition.covariance))
+
+    def descended(self, i: int, length: float = 1.0) -> "Profile":
+        """One step of Anderson and Moore's descent on player i's average cost, with Armijo's line search."""
+        miss = self.condition.miss(*self.terms(i))
+        direction = np.vstack([-length * miss if j == i else np.zeros_like(F_j) for j, F_j in enumerate(self.F)])
+        saving = 2 * length * np.vdot(self.condition.slope(*self.terms(i)), miss @ self.condition.spread)
+        for share, point in self.moves(direction, HALVINGS):
+            if point.average_cost(i) <= self.average_cost(i) - _ARMIJO * share * saving:
+                return point
+        return self
 
 
 def newton(point: Profile, residuals: list[float]) -> Profile:
-    """The best point that damped Newton steps reach. ``residuals`` is extended, and ends with that point's."""
+    """The best point that damped Newton–Krylov steps reach. ``residuals`` is extended, and ends with that point's."""
     if residuals[-1:] != [point.residual]:
         residuals.append(point.residual)
-    for _ in range(30):
-        if point.residual < 1e-13:
+    for _ in range(_MOST_NEWTON_STEPS):
+        if point.residual < _CONVERGED:
             break
-        # Close to the answer a step that fails has met rounding, and shorter ones would not help.
-        trials = point.moves(point.newton_direction(), 1.0, tries=1 if point.residual < 1e-9 else 8)
-        better = next((trial for trial in trials if norm(trial.improvement) < 0.99 * norm(point.improvement)), None)
-        if better is None:
+        tries = 1 if point.residual < _NEAR_ROUNDING else _NEWTON_HALVINGS
+        for _, trial in point.moves(point.newton_direction(), tries):
+            if norm(trial.improvement) < _PROGRESS * norm(point.improvement):
+                break
+        else:
             break
-        point = better
+        point = trial
         residuals.append(point.residual)
     return point
 
 
 def krylov_solve(product: Callable[[Array], Array], right_side: Array, accuracy: float) -> Array:
     operator = LinearOperator((len(right_side),) * 2, product, dtype=float)
-    return np.asarray(gmres(operator, right_side, rtol=accuracy, restart=200, maxiter=1)[0])
+    return np.asarray(gmres(operator, right_side, rtol=accuracy, restart=_KRYLOV_VECTORS, maxiter=1)[0])

@@ -7,7 +7,8 @@ from .._base.display import Displayed, Row, cost_rows, named, numbers
 from .._base.errors import ConvergenceError, InputError
 from .._base.linalg import Array
 from .certificate import Certificate
-from .model import Game, Plant
+from .game import Game
+from .plant import Plant
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,6 +106,7 @@ class Solution(Displayed):
     regressions : one `Regression` per data set.
     B_estimate : the input matrices estimated from data.
     identifiability : from `fit_costs`, one `Identifiability` per player.
+    discount, covariance : as in `Game`.
     """
 
     Q: list[Array]
@@ -122,13 +124,15 @@ class Solution(Displayed):
     regressions: list[Regression] = field(default_factory=list)
     B_estimate: list[Array] | None = None
     identifiability: list[Identifiability] | None = None
+    discount: float = 1.0
+    covariance: Array | None = None
 
     @property
     def game(self) -> Game:
         """The game with these costs. Raises `InputError` when the plant is not known."""
         if self.plant is None:
             raise InputError("This solution came from data and has no plant; use Game(plant, solution.Q, solution.R).")
-        return Game(self.plant, self.Q, self.R, self.S)
+        return Game(self.plant, self.Q, self.R, self.S, discount=self.discount, covariance=self.covariance)
 
     def _summary(self) -> list[str]:
         steps = f", after {len(self.history) - 1} step(s) from the start '{self.start}'" if self.history else ""
@@ -145,9 +149,8 @@ def certified(solution: Solution) -> Solution:
     certificate = solution.certificate
     if not certificate.is_nash:
         raise ConvergenceError(
-            f"{solution.method} found costs that miss the certificate: the gain error per player is "
-            f"{numbers(certificate.gain_error)}, above {certificate.tolerance:g}. The problem is ill conditioned: "
-            "rescale the states to similar sizes, or pass a larger tolerance.",
+            f"{solution.method} found costs that miss the certificate. {certificate} The problem is ill conditioned: "
+            "pass a larger tolerance, or get the nearest fit with fit_costs.",
             solution.history,
         )
     return solution

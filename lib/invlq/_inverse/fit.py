@@ -1,12 +1,18 @@
 """The best costs within a structure."""
 
+from collections.abc import Sequence
+from inspect import signature
 from typing import Any
 
+from .._base import checks as check
+from .._base.linalg import Array
 from .._game.certificate import TOLERANCE, certify
-from .._game.model import Plant, running_weights, stable_loop
+from .._game.condition import Condition, stable_condition
+from .._game.plant import Plant
+from .._game.profile import Costs, Profile
 from .._game.solution import Solution
 from .player_fit import PlayerFit
-from .structure import allowed_weights
+from .structure import Weight, allowed_weights
 
 
 def fit_costs(
@@ -19,25 +25,30 @@ def fit_costs(
     cross_weights: bool = False,
     nonnegative: bool = True,
     tolerance: float = TOLERANCE,
+    discount: float = 1.0,
+    covariance: Any = None,
 ) -> Solution:
     """Find the costs of a given form that come closest to making K an equilibrium.
 
-    Each player's gain error ‖R_ii⁻¹B_iᵀX_i − K_i C_i‖, with X_i as in `verify`, is minimized over the allowed weights.
-    The scale is fixed by R_ii[0, 0] = 1. An inexact fit is returned, not refused: the certificate gives its gain error
-    and regret, and ``identifiability`` says which weights the gains determine.
+    The condition of `verify` is linear in the weights, and each player's gain error is minimized over those allowed.
+    The scale is fixed by R_ii[0, 0] = 1, unless R_ii is given; it then also weights the errors of the player's inputs.
+    An inexact fit is returned, not refused: the certificate gives its gain error and regret, and ``identifiability``
+    says which weights the gains determine. Neither the fit nor its verdict depends on units.
 
     Parameters
     ----------
     plant : Plant
     K : list of stabilizing (m_i, p_i) gains.
     structure : the form of Q_i, for all players or in a list with one per player: "diagonal"; "output" for C_iᵀ W C_i;
-        "full"; a boolean (n, n) mask of the entries that may be non-zero; or a list of symmetric (n, n) basis matrices.
+        "output diagonal" for the same with a diagonal W; "full"; a boolean (n, n) mask of the entries that may be
+        non-zero; or a list of symmetric (n, n) basis matrices.
     R : weights to keep fixed, as a table or flat list with None for the rest. A given R_ii sets the scale.
     input_structure : "diagonal" or "full", the form of R_ij. None is "diagonal" where Q_i is, and "full" elsewhere.
     cross_weights : also fit the R_ij, j ≠ i, that R leaves open. Otherwise they are zero.
     nonnegative : keep Q_i and R_ij positive semidefinite. R_ii always stays positive definite.
         Forms that are not diagonal may need the extra ``sdp`` for this.
     tolerance : largest relative gain error that the certificate passes.
+    discount, covariance : as in `Game`. With a covariance, K is taken to be optimal on average over initial states.
 
     Raises
     ------
@@ -52,17 +63,68 @@ def fit_costs(
     >>> fit.Q[0].diagonal().round(6).tolist(), fit.identifiability[0].identifiable
     ([4.0, 5.0], True)
     """
-    gains, F, loop = stable_loop(plant, K)
-    forms = allowed_weights(plant, structure, R, input_structure, cross_weights)
-    fits = [PlayerFit(loop, B_i, F, forms[i], i) for i, B_i in enumerate(plant.B)]
-    thetas, used_sdp = zip(*(fit.best(nonnegative) for fit in fits))
-    Q, weights = (list(part) for part in zip(*(fit.costs(theta) for fit, theta in zip(fits, thetas))))
-    X = [loop.solve(W) for W in running_weights(F, Q, weights, None)]
-    return Solution(
-        *(Q, weights, X, gains, plant.C),
-        certificate=certify(plant, loop, F, Q, weights, tolerance=tolerance, regret=True),
-        method="fit_costs",
-        plant=plant,
-        notes=[f"Player {i + 1}: CVXPY kept the weights semidefinite." for i, sdp in enumerate(used_sdp) if sdp],
-        identifiability=[fit.identifiability(theta) for fit, theta in zip(fits, thetas)],
-    )
+    forms: dict[str, Any] = {"R": R, "input_structure": input_structure, "cross_weights": cross_weights}
+    notion = {"discount": discount, "covariance": covariance}
+    fit = CostFit.of(plant, K, structure, nonnegative=nonnegative, tolerance=tolerance, **forms, **notion)
+    return fit.solution(check.gains(K, plant.input_sizes, plant.C))
+
+
+class CostFit:
+    """Every player's best weights at one `Condition`."""
+
+    def __init__(
+        self,
+        condition: Condition,
+        forms: Sequence[Sequence[Weight]],
+        nonnegative: bool,
+        tolerance: float,
+        discount: float,
+    ) -> None:
+        self.condition, self.forms, self.nonnegative = condition, forms, nonnegative
+        self._tolerance, self._discount = tolerance, discount
+        self.players = [PlayerFit(condition, own, i) for i, own in enumerate(forms)]
+        self.theta, self._used_sdp = zip(*(player.best(nonnegative) for player in self.players))
+        self.costs = costs_of(self.players, self.theta)
+
+    @classmethod
+    def of(cls, *arguments: Any, **options: Any) -> "CostFit":
+        """Takes the arguments of `fit_costs`, with its defaults."""
+        given = signature(fit_costs).bind(*arguments, **options)
+        given.apply_defaults()
+        plant, K, structure, R, input_structure, cross_weights, nonnegative, tolerance, discount, covariance = (
+            given.arguments.values()
+        )
+        condition = stable_condition(plant, K, discount, covariance)[1]
+        forms = allowed_weights(plant, structure, R, input_structure, cross_weights)
+        return cls(condition, forms, nonnegative, tolerance, check.discount(discount))
+
+    def at(self, condition: Condition, nonnegative: bool) -> "CostFit":
+        """The same structure, fitted to other gains or another plant."""
+        return CostFit(condition, self.forms, nonnegative, self._tolerance, self._discount)
+
+    def solution(self, K: list[Array], at: Condition | None = None) -> Solution:
+        """The result for the gains K. ``at`` is the condition at K, if the fit was made at other gains."""
+        point = Profile(self.costs, at or self.condition)
+        plant, X = point.condition.plant, [point.value(i) for i in range(len(K))]
+        certificate = certify(point, self._tolerance, regret=True)
+        return Solution(
+            list(self.costs.Q),
+            self.costs.R,
+            X,
+            K,
+            plant.C,
+            certificate,
+            "fit_costs",
+            plant=plant,
+            notes=[
+                f"Player {i + 1}: CVXPY kept the weights semidefinite." for i, sdp in enumerate(self._used_sdp) if sdp
+            ],
+            identifiability=[player.identifiability(theta) for player, theta in zip(self.players, self.theta)],
+            discount=self._discount,
+            covariance=point.condition.covariance,
+        )
+
+
+def costs_of(players: Sequence[PlayerFit], theta: Sequence[Array]) -> Costs:
+    found = [player.costs(own) for player, own in zip(players, theta)]
+    return Costs([Q for Q, _ in found], [R for _, R in found])

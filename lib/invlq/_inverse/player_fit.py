@@ -1,155 +1,202 @@
-"""One player's equilibrium condition BᵀX(θ) = R(θ) F, which is linear in the weights θ."""
+"""One player's equilibrium condition, as linear equations in the weights θ of a structure."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg as la
-from scipy.optimize import nnls
 
-from .._base.convex import minimize
+from .._base.convex import bounded_least_squares, minimize
 from .._base.errors import require
-from .._base.linalg import Array, is_positive_definite, negative_share, norm, sym
-from .._base.lyapunov import Lyapunov
+from .._base.linalg import Array, is_positive_definite, negative_share, norm, sym, unit_diagonal
+from .._game.condition import Condition
 from .._game.solution import Identifiability
-from .structure import Weight
+from .responses import Pattern, responses
+from .structure import Weight, balanced_forms
 
-_LEAST_OWN_WEIGHT = 1e-6  # relative to R_ii[0, 0] = 1
-_EXACT = 1e-9
+_LEAST_OWN_WEIGHT = 1e-8  # in balanced units, relative to R_ii[0, 0] = 1
+_EXACT = 1e-9  # gain error
 _RANK_TOLERANCE = 1e-9
+_NO_EFFECT = 1e-10  # a weight whose effect is this far below the largest acts only through rounding errors
+_MOVES = 1e-6  # a weight's part in a free direction, for it to count as undetermined
+_NEGATIVE_SHARE = 1e-9
+_MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 0.999
 
 
 class PlayerFit:
-    """``weights`` is [Q, R_i1, ..., R_iN]. The condition is held as (m, n, 1 + k) arrays acting on [1, θ]."""
+    """``forms`` is [Q, R_i1, ..., R_iN]. All work is in balanced units, and θ is too.
 
-    def __init__(self, loop: Lyapunov, B: Array, F: Sequence[Array], weights: Sequence[Weight], player: int) -> None:
-        self._F, self._weights, self._own = F[player], weights, player + 1
-        ends = np.cumsum([0] + [len(weight.names) for weight in weights])
+    The slope G and the curvature H of the `Condition` are affine in θ. Each is held as a stack whose first axis acts on
+    [1, θ]. The gain error is the length of H⁻¹G, with each row over its input's size.
+    """
+
+    def __init__(self, condition: Condition, forms: Sequence[Weight], player: int) -> None:
+        self._forms, self._own = forms, player + 1
+        self._weights, self._to_user = balanced_forms(forms, condition.units, player)
+        ends = np.cumsum([0] + [len(form.names) for form in forms])
         self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
-        n, m = B.shape
-        self._BX, diagonals = np.zeros((m, n, 1 + self._size)), []
-        for a, b in np.ndindex(m, n):
-            # Entry (a, b) of BᵀX is ⟨Y, W⟩ for the running weight W: one adjoint solve, whatever the basis.
-            Y = loop.solve_adjoint(sym(np.outer(B[:, a], np.arange(n) == b)))
-            seen = [weights[0].restrict(Y), *(F_j @ Y @ F_j.T for F_j in F)]
-            self._BX[a, b, 0] = sum(np.vdot(weight.offset, Y_w) for weight, Y_w in zip(weights, seen))
-            self._BX[a, b, 1:] = np.concatenate([weight.basis @ Y_w.ravel() for weight, Y_w in zip(weights, seen)])
-            diagonals.append([Y_w.diagonal().copy() for Y_w in seen])
-        self._natural_scale = np.concatenate(list(map(_natural_scale, weights, zip(*diagonals))))
-        own = weights[self._own]
-        self._R = np.zeros((m, m, 1 + self._size))
-        self._R[:, :, 0] = own.offset
-        self._R[:, :, 1:][:, :, self._parts[self._own]] = own.basis.T.toarray().reshape(m, m, -1)
+        unit, balanced = condition.units.inputs[player], condition.balanced
+        self._slope_unit = forms[self._own].offset[0, 0] * unit[0] ** 2 / unit[:, None]
+        BX, diagonal_effects = self._responses(balanced, player)
+        own = self._weights[self._own]
+        self._R = np.zeros((1 + self._size, *own.offset.shape))
+        self._R[0] = own.offset
+        self._R[1:][self._parts[self._own]] = own.change(np.eye(len(own.names)))
+        self._G = balanced.seen(player, balanced.slope(player, self._R, BX))
+        self._H = balanced.curvature(player, self._R, BX)
+        sizes = balanced.sizes(player)
+        if own.names:
+            self._sizes = sizes[:, None] * len(sizes) ** 0.5
+        else:  # a known R_ii says what an error in each input costs
+            price = np.sqrt(own.offset.diagonal())
+            self._sizes = norm(price * sizes) / price[:, None]
+        self._natural_scale = np.concatenate(list(map(_natural_scale, self._weights, diagonal_effects)))
 
-    def _column_scale(self, M: Array) -> Array:
-        """Column norms, except that a column which nearly vanishes is not blown up to unit length."""
-        norms = np.maximum(np.linalg.norm(M, axis=0), self._natural_scale)
-        largest = norms.max(initial=0) or 1.0
-        return np.where(norms > 1e-14 * largest, norms, largest)
+    def _responses(self, condition: Condition, player: int) -> tuple[Array, list[Array]]:
+        """The stack of BᵀX, and for each weight the size of the effect of each of its diagonal entries."""
+        outputs = self._weights[0].output
+        signals = [np.eye(condition.plant.n_states) if outputs is None else outputs, *condition.F]
+        patterns = [Pattern(T, weight.offset_basis_and_diagonal()) for T, weight in zip(signals, self._weights)]
+        found = responses(condition.loop, condition.plant.B[player], patterns)
+        fixed, free, effects = np.zeros_like(found[0][:1]), [], []
+        for weight, stack in zip(self._weights, found):
+            offset, basis, diagonal = np.split(stack, [1, 1 + len(weight.names)])
+            fixed += offset
+            free.append(basis)
+            effect = condition.seen(player, condition.times_N(diagonal)) / condition.sizes(player)[:, None]
+            effects.append(np.linalg.norm(effect, axis=(1, 2)))
+        return np.concatenate([fixed, *free]), effects
+
+    @property
+    def equations(self) -> Array:
+        """The matrix that takes [1, θ] to the flattened slope, as the user's condition sees it."""
+        return (self._G * self._slope_unit).reshape(1 + self._size, -1).T
+
+    def slope_sizes(self, theta: Array) -> Array:
+        """For each of those equations, the slope that a gain error of 1 would have."""
+        sizes = np.abs(self._stiffness(theta)[1]) @ self._sizes * self._slope_unit
+        return np.repeat(sizes, self._G.shape[2])
 
     def costs(self, theta: Array) -> tuple[Array, list[Array]]:
-        """Q and the row of R."""
-        W, *R = self._matrices(theta)
-        return sym(self._weights[0].expand(W)), R
+        """Q and the row of R, in the user's units."""
+        W, *R = _matrices(self._forms, self._parts, theta * self._to_user)
+        return sym(self._forms[0].expand(W)), R
 
-    def _matrices(self, theta: Array) -> list[Array]:
-        return [weight.offset + weight.change(theta[part]) for weight, part in zip(self._weights, self._parts)]
+    def changes(self, directions: Array) -> tuple[Array, list[Array]]:
+        """The changes of Q and of the row of R, in the user's units, for each row of ``directions``."""
+        W, *R = (form.change((directions * self._to_user)[:, part]) for form, part in zip(self._forms, self._parts))
+        return self._forms[0].expand(W), R
+
+    def _stiffness(self, theta: Array) -> tuple[Array, Array]:
+        """The stack and the value of what `Condition.stiffness` gives."""
+        point = np.append(1.0, theta)
+        H = np.tensordot(point, self._H, 1)
+        if self._H is self._R or is_positive_definite(sym(H)):
+            return self._H, H
+        return self._R, np.tensordot(point, self._R, 1)
 
     def _miss(self, theta: Array) -> Array:
-        point = np.append(1.0, theta)
-        return np.linalg.solve(self._R @ point, self._BX @ point) - self._F
+        return np.linalg.solve(self._stiffness(theta)[1], np.tensordot(np.append(1.0, theta), self._G, 1))
 
-    def _linearized(self, theta: Array, gain: Array) -> Array:
-        """R(θ)⁻¹(BᵀX − R·gain), as a matrix on [1, θ']."""
-        inverse = np.linalg.inv(self._R @ np.append(1.0, theta))
-        condition = self._BX - np.einsum("ack,cb->abk", self._R, gain)
-        return np.tensordot(inverse, condition, 1).reshape(self._F.size, -1)
+    def error(self, theta: Array) -> float:
+        return norm(self._miss(theta) / self._sizes)
+
+    def _linearized(self, theta: Array, exact: bool) -> Array:
+        """The relative miss near θ, as a matrix on [1, θ']. Unless ``exact``, H is frozen at θ."""
+        stack, H = self._stiffness(theta)
+        pivot = self._miss(theta) * exact
+        system = np.linalg.inv(H) @ (self._G - stack @ pivot)
+        system[0] += pivot
+        return (system / self._sizes).reshape(1 + self._size, -1).T
 
     def best(self, nonnegative: bool) -> tuple[Array, bool]:
         """The θ with the least gain error, and whether CVXPY was needed."""
         own = np.zeros(self._size, dtype=bool)
         own[self._parts[self._own]] = True
+        # With R_ii = I and H frozen, the problem is linear.
         theta = np.zeros(self._size)
-        theta[own] = self._weights[self._own].least_values(1.0) == 1  # R_ii = I
-        theta, used_sdp = self._constrained(self._linearized(theta, self._F), theta, ~own, nonnegative)
-        # The error is not linear in R_ii. Gauss-Newton steps move it only if the identity leaves an error.
-        for step in range(10 if own.any() else 0):
-            miss = self._miss(theta)
-            if norm(miss) <= _EXACT * norm(self._F):
+        theta[own] = self._weights[self._own].least_values(1.0) == 1
+        theta, used_sdp = self._constrained(self._linearized(theta, exact=False), theta, ~own, nonnegative)
+        if self._H is self._R and not own.any():
+            return theta, used_sdp
+        # Gauss–Newton steps free R_ii and follow H. Frozen steps come first, as they land on any exact answer at once.
+        for step in range(_MOST_STEPS):
+            if self.error(theta) <= _EXACT:
                 break
-            for pivot in (miss, 0 * miss) if step else (0 * miss, miss):
-                system = self._linearized(theta, self._F + pivot)
-                system[:, 0] += pivot.ravel()
-                trial, sdp = self._constrained(system, theta, np.ones_like(own), nonnegative)
-                moves = (theta + (trial - theta) / 2**k for k in range(6))
-                better = next((move for move in moves if norm(self._miss(move)) < 0.999 * norm(miss)), None)
-                if better is not None:
-                    theta, used_sdp = better, used_sdp or sdp
-                    break
-            else:
+            better = self._improved(theta, step > 0, nonnegative) or self._improved(theta, step == 0, nonnegative)
+            if better is None:
                 break
+            theta, used_sdp = better[0], used_sdp or better[1]
         return theta, used_sdp
+
+    def _improved(self, theta: Array, exact: bool, nonnegative: bool) -> tuple[Array, bool] | None:
+        """One damped step, if it lowers the error."""
+        everything = np.ones(self._size, dtype=bool)
+        goal, used_sdp = self._constrained(self._linearized(theta, exact), theta, everything, nonnegative)
+        for k in range(_HALVINGS):
+            trial = theta + (goal - theta) / 2**k
+            if self.error(trial) < _PROGRESS * self.error(theta):
+                return trial, used_sdp
+        return None
 
     def _constrained(self, system: Array, theta: Array, free: Array, nonnegative: bool) -> tuple[Array, bool]:
         """Minimize ‖system @ [1, θ]‖ over the free entries: with bounds, and if that is not enough, as an SDP."""
-        definite = [k for k, w in enumerate(self._weights) if w.names and (nonnegative or k == self._own)]
-        floors = [_LEAST_OWN_WEIGHT if k == self._own else 0.0 for k in range(len(self._weights))]
+        floors = {k: 0.0 for k, weight in enumerate(self._weights) if weight.names and nonnegative}
+        if self._weights[self._own].names:
+            floors[self._own] = _LEAST_OWN_WEIGHT
         lower = np.full(self._size, -np.inf)
-        for k in definite:
-            lower[self._parts[k]] = self._weights[k].least_values(floors[k])
-        result, scale = np.where(free, 0.0, theta), self._column_scale(system[:, 1:])[free]
-        M, target = system[:, 1:][:, free] / scale, -system @ np.append(1.0, result)
-        result[free] = _bounded_least_squares(M, target, lower[free] * scale) / scale
-        matrices = self._matrices(result)
-        if is_positive_definite(matrices[self._own]) and all(negative_share(matrices[k]) < 1e-9 for k in definite):
+        for k, floor in floors.items():
+            lower[self._parts[k]] = self._weights[k].least_values(floor)
+        result, (scaled, scale) = np.where(free, 0.0, theta), self._scaled_columns(system[:, 1:])
+        M, scale, target = scaled[:, free], scale[free], -system @ np.append(1.0, result)
+        result[free] = bounded_least_squares(M, target, lower[free] * scale) / scale
+        matrices = _matrices(self._weights, self._parts, result)
+        is_semidefinite = all(negative_share(unit_diagonal(matrices[k])) < _NEGATIVE_SHARE for k in floors)
+        if is_semidefinite and is_positive_definite(matrices[self._own]):
             return result, False
+        result[free] = np.maximum(self._semidefinite(M, target, scale, free, floors), lower[free])
+        return result, True
+
+    def _semidefinite(self, M: Array, target: Array, scale: Array, free: Array, floors: dict[int, float]) -> Array:
+        """The free θ that minimize ‖M (scale θ) − target‖, with weight k at least floors[k] · I."""
         cp = require("cvxpy", "sdp", "Keeping a weight that is not diagonal semidefinite")
-        result[free], size = 0.0, norm(target) or 1.0
-        unknown = cp.Variable(len(scale))
-        constraints = []
-        for k in definite:
-            weight, order = self._weights[k], len(matrices[k])
+        unknown, size, constraints = cp.Variable(len(scale)), norm(target) or 1.0, []
+        for k, floor in floors.items():
+            weight, order = self._weights[k], len(self._weights[k].offset)
             if free[self._parts[k]].any():
                 chosen = np.cumsum(free)[self._parts[k]] - 1
                 entries = weight.basis.T @ cp.multiply(size / scale[chosen], unknown[chosen])
-                constraints.append(
-                    weight.offset + cp.reshape(entries, (order, order), "C") >> floors[k] * np.eye(order)
-                )
+                constraints.append(weight.offset + cp.reshape(entries, (order, order), "C") >> floor * np.eye(order))
         minimize(cp.norm(M @ unknown - target / size), constraints)
-        result[free] = np.maximum(unknown.value * size / scale, lower[free])
-        return result, True
+        return unknown.value * size / scale
+
+    def _scaled_columns(self, M: Array) -> tuple[Array, Array]:
+        """M with columns of unit length, and their lengths. One that nearly vanishes is not blown up."""
+        norms = np.maximum(np.linalg.norm(M, axis=0), self._natural_scale)
+        largest = norms.max(initial=0) or 1.0
+        has_effect = norms > _NO_EFFECT * largest
+        scale = np.where(has_effect, norms, largest)
+        return M / scale * has_effect, scale
+
+    def directions(self, theta: Array) -> tuple[Array, Array, float]:
+        """Bases, as rows, of the changes of θ that the gains notice and do not notice; and the condition number."""
+        M, scale = self._scaled_columns(self._linearized(theta, exact=True)[:, 1:])
+        _, singular, Vt = np.linalg.svd(M, full_matrices=M.shape[1] > len(M))
+        rank = int(np.sum(singular > _RANK_TOLERANCE * singular.max(initial=0)))
+        moves = np.linalg.norm(Vt[rank:], axis=0) > _MOVES
+        return Vt[:rank] / scale, Vt[rank:] * moves / scale, float(singular[0] / singular[rank - 1]) if rank else 1.0
 
     def identifiability(self, theta: Array) -> Identifiability:
-        M = self._linearized(theta, self._F + self._miss(theta))[:, 1:]
-        scale = self._column_scale(M)
-        _, singular, Vt = np.linalg.svd(M / scale, full_matrices=M.shape[1] > len(M))
-        rank = int(np.sum(singular > _RANK_TOLERANCE * singular.max(initial=0)))
-        names = [name for weight in self._weights for name in weight.names]
-        moves = np.linalg.norm(Vt[rank:], axis=0) > 1e-6
-        directions = Vt[rank:] * moves / scale
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        W, *R = (weight.change(directions[:, part]) for weight, part in zip(self._weights, self._parts))
-        Q = self._weights[0].expand(W)
-        condition = float(singular[0] / singular[rank - 1]) if rank else 1.0
-        return Identifiability(names, [name for name, m in zip(names, moves) if m], Q, R, condition)
+        _, free, condition = self.directions(theta)
+        names = [name for form in self._forms for name in form.names]
+        undetermined = [name for name, moves in zip(names, np.abs(free).sum(axis=0)) if moves]
+        Q, R = self.changes(free / np.linalg.norm(free * self._to_user, axis=1, keepdims=True))
+        return Identifiability(names, undetermined, Q, R, condition)
 
 
-def _natural_scale(weight: Weight, diagonals: Sequence[Array]) -> Array:
+def _matrices(weights: Sequence[Weight], parts: Sequence[slice], theta: Array) -> list[Array]:
+    return [weight.offset + weight.change(theta[part]) for weight, part in zip(weights, parts)]
+
+
+def _natural_scale(weight: Weight, diagonal_effects: Array) -> Array:
     """The effect that each basis matrix would have without cancellation, judged by that of the diagonal entries."""
-    units = np.sqrt(np.linalg.norm(diagonals, axis=0))
+    units = np.sqrt(diagonal_effects)
     return abs(weight.basis) @ np.outer(units, units).ravel()
-
-
-def _bounded_least_squares(M: Array, target: Array, lower: Array) -> Array:
-    """Minimize ‖Mθ − target‖ with θ ≥ lower, where a bound may be −inf."""
-    theta = np.linalg.lstsq(M, target, rcond=1e-13)[0]
-    if np.all(theta >= lower):
-        return theta
-    bounded = np.isfinite(lower)
-    shifted, spanned = target - M[:, bounded] @ lower[bounded], la.orth(M[:, ~bounded], rcond=1e-13)
-    reduced = np.column_stack([M[:, bounded], shifted])
-    reduced -= spanned @ (spanned.T @ reduced)
-    # What the free columns span leaves only rounding here, which must not be fitted.
-    reduced[:, :-1][:, np.linalg.norm(reduced[:, :-1], axis=0) < 1e-12] = 0.0
-    theta[bounded] = lower[bounded] + nnls(reduced[:, :-1], reduced[:, -1], maxiter=100 * len(theta))[0]
-    theta[~bounded] = np.linalg.lstsq(M[:, ~bounded], target - M[:, bounded] @ theta[bounded], rcond=1e-13)[0]
-    return theta

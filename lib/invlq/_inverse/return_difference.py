@@ -1,7 +1,7 @@
 """Kalman's frequency-domain inequality: the test for whether a semidefinite Q exists."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -9,15 +9,20 @@ from scipy.optimize import minimize_scalar
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._base.linalg import Array
-from .._base.lyapunov import Lyapunov
-from .._game.model import Plant, stable_loop
+from .._base.linalg import Array, norm, sym
+from .._game.condition import Condition, stable_condition
+from .._game.plant import Plant
+
+_GRID_POINTS, _BEYOND_THE_POLES = 300, 100
+_ROUNDING = 1e-9  # gain error that is always allowed for
 
 
-def return_difference(plant: Plant, K: Any, player: int, frequencies: Any) -> Array:
+def return_difference(plant: Plant, K: Any, player: int, frequencies: Any, *, discount: float = 1.0) -> Array:
     """Evaluate I + F_i (jωI − A_i)⁻¹ B_i, where A_i = A − Σ_{j≠i} B_j F_j.
 
     A player with one input has a cost with Q_i ⪰ 0 exactly when this has magnitude at least 1 at every ω.
+    In discrete time, exp(jω dt) replaces jω, and the bound is 1 / √(1 + F_i A_cl⁻¹B_i). A discount ρ replaces A_i by
+    A_i + ½ ln(ρ) I, or in discrete time A_i and B_i by √ρ times themselves.
 
     Parameters
     ----------
@@ -25,6 +30,7 @@ def return_difference(plant: Plant, K: Any, player: int, frequencies: Any) -> Ar
     K : list of stabilizing gains.
     player : index i, from 0.
     frequencies : (k,) values of ω in radians per unit time.
+    discount : as in `Game`.
 
     Returns
     -------
@@ -35,49 +41,79 @@ def return_difference(plant: Plant, K: Any, player: int, frequencies: Any) -> Ar
     InputError
         For bad arguments, or a frequency that is a pole of A_i.
     """
-    _, F, loop = stable_loop(plant, K)
-    i = check.indices(player, "player", plant.n_players)[0]
-    response = FrequencyResponse(loop, plant.B[i], F, i)
-    sensitivities = [response.sensitivity(omega) for omega in check.real_array(frequencies, "frequencies").ravel()]
+    condition = stable_condition(plant, K, discount)[1]
+    response = FrequencyResponse(condition, check.indices(player, "player", plant.n_players)[0])
+    omegas = check.real_array(frequencies, "frequencies").ravel() * (plant.dt or 1.0)
+    sensitivities = [response.sensitivity(omega) for omega in omegas]
     try:
         return np.linalg.inv(sensitivities)
     except np.linalg.LinAlgError:
         raise InputError("One of the frequencies is a pole of the player's open loop; leave it out.") from None
 
 
+class Peak(NamedTuple):
+    """Where Kalman's inequality comes off worst. It fails beyond doubt if ``excess`` is positive."""
+
+    excess: float
+    ratio: float
+    frequency: float
+    dt: float | None
+
+    def __str__(self) -> str:
+        text = f"{self.ratio**-0.5:.6g} at ω = {self.frequency / (self.dt or 1.0):.4g}"
+        return text if self.dt is None else f"{text}, relative to its bound in discrete time"
+
+
 class FrequencyResponse:
-    """How every player's feedback answers a sinusoid added to one player's input."""
+    """How every player's feedback answers a sinusoid added to one player's input. Frequencies are per step, if any."""
 
-    def __init__(self, loop: Lyapunov, B: Array, F: Sequence[Array], player: int) -> None:
-        balanced, (scale, _) = la.matrix_balance(loop.A, permute=False, separate=True)
-        self._T, U = la.schur(balanced, output="complex")
-        self._B = U.conj().T @ (B / scale[:, None])
-        self._F = [F_j * scale @ U for F_j in F]
-        self._player = player
-        poles = np.diag(self._T)
-        sweep = np.geomspace(np.abs(poles).min() / 100, np.abs(poles).max() * 100, 300)
-        self.grid = np.unique(np.concatenate([[0.0], sweep, np.abs(poles.imag)]))
+    def __init__(self, condition: Condition, player: int) -> None:
+        self._condition, self._player, loop, scale = condition, player, condition.loop, condition.units.state
+        self._T, U = la.rsf2csf(*loop.schur)
+        self._B = U.conj().T @ (condition.input_factor * condition.plant.B[player] / scale[:, None])
+        self._F = [F_j * scale @ U for F_j in condition.F]
+        rates = np.abs(loop.rates)
+        sweep = np.geomspace(rates.min() / _BEYOND_THE_POLES, rates.max() * _BEYOND_THE_POLES, _GRID_POINTS)
+        highest = np.inf if condition.plant.dt is None else np.pi
+        self.grid = np.unique(np.minimum(np.concatenate([[0.0], sweep, np.abs(loop.rates.imag)]), highest))
 
-    def _inputs(self, omega: float) -> list[Array]:
-        state = la.solve_triangular(1j * omega * np.eye(len(self._T)) - self._T, self._B, check_finite=False)
+    def _state(self, omega: float) -> Array:
+        shifted = self._condition.loop.frequency_point(omega) * np.eye(len(self._T)) - self._T
+        return la.solve_triangular(shifted, self._B, check_finite=False)
+
+    def _inputs(self, state: Array) -> list[Array]:
         return [np.eye(len(F_j)) - F_j @ state if j == self._player else -F_j @ state for j, F_j in enumerate(self._F)]
 
     def sensitivity(self, omega: float) -> Array:
         """The inverse of the return difference."""
-        return self._inputs(omega)[self._player]
+        return self._inputs(self._state(omega))[self._player]
 
-    def peak(self, R_i: Sequence[Array]) -> tuple[float, float]:
-        """The largest ratio of the input cost that a sinusoid causes to its own, and the frequency.
+    def peak(self, R_i: Sequence[Array], X: Array, tolerance: float) -> Peak:
+        """The largest ratio of the input cost that a sinusoid causes to the curvature H, which X gives.
 
-        Q ⪰ 0 exists exactly when the ratio never exceeds 1. Without cross weights it is 1 / |1 + L|².
+        With the state's response G, any Q that makes the gain optimal has G*QG = H − (input cost). So Q ⪰ 0 exists
+        exactly when the ratio never exceeds 1. Without cross weights and in continuous time it is 1 / |1 + L|².
+        A gain error e moves it by up to 2‖eG‖, in the norm of H, and that much is allowed for.
         """
+        condition, i = self._condition, self._player
+        H = sym(condition.stiffness(i, R_i[i], condition.plant.B[i].T @ X))
+        root = np.linalg.cholesky(H).T
+        root_inverse = np.linalg.inv(root)
+        gain_error = max(tolerance, _ROUNDING) * norm(root * condition.sizes(i)) * len(H) ** 0.5
+        # In discrete time the gain sets H too.
+        curvature_error = max(tolerance, _ROUNDING) * norm(root_inverse.T @ (H - R_i[i]) @ root_inverse)
 
-        def ratio(omega: float) -> float:
-            cost = sum(U.conj().T @ R_ij @ U for U, R_ij in zip(self._inputs(omega), R_i))
-            return float(la.eigvalsh(cost, R_i[self._player])[-1])
+        def at(omega: float) -> Peak:
+            state = self._state(omega)
+            cost = sum(U.conj().T @ R_ij @ U for U, R_ij in zip(self._inputs(state), R_i))
+            ratio = float(la.eigvalsh(cost, H)[-1])
+            allowed = 1 + 2 * gain_error * norm(state @ root_inverse) + curvature_error + _ROUNDING
+            return Peak(ratio - allowed, ratio, omega, condition.plant.dt)
 
-        ratios = [ratio(omega) for omega in self.grid]
-        k = int(np.argmax(ratios))
+        peaks = [at(omega) for omega in self.grid]
+        k = peaks.index(max(peaks))
         bounds = self.grid[max(k - 1, 0)], self.grid[min(k + 1, len(self.grid) - 1)]
-        refined = minimize_scalar(lambda omega: -ratio(omega), bounds=bounds, options={"xatol": 1e-8 * bounds[1]})
-        return (-refined.fun, refined.x) if -refined.fun > ratios[k] + 1e-12 else (ratios[k], self.grid[k])
+        refined = at(
+            minimize_scalar(lambda omega: -at(omega).excess, bounds=bounds, options={"xatol": 1e-8 * bounds[1]}).x
+        )
+        return refined if refined.excess > peaks[k].excess + _ROUNDING else peaks[k]

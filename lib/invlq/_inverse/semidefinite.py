@@ -1,114 +1,169 @@
-"""Make Q_i positive semidefinite in O(n³), by a Riccati equation in the free part of X_i."""
+"""Make Q_i positive semidefinite in O(n³), by a Riccati equation in the free part of X_i. All is in balanced units."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
+from .._base import checks as check
 from .._base.convex import minimize
 from .._base.errors import ConvergenceError, NoSolutionError, require
-from .._base.linalg import Array, InputSpace, negative_share, norm, sym
+from .._base.linalg import Array, InputSpace, nearest_semidefinite, norm, sym
 from .._base.lyapunov import Lyapunov
-from .._game.certificate import improved_gain
-from .._game.model import input_cost
-from .._game.riccati import solve_riccati
+from .._base.riccati import continuous_riccati
+from .._game.condition import Condition
+from .._game.game import implied_state_weights, input_cost
+from .player_fit import PlayerFit
 from .return_difference import FrequencyResponse
+from .structure import allowed_weights
+from .values import Values
 
-_NEGATIVE_SHARE = 1e-8
+_SLACKS = np.geomspace(1e-16, 1e-2, 15)  # added to Q's diagonal, relative to its size
+_ROUNDING = 1e-12
+_GOOD_ENOUGH = 0.2  # of the tolerance
+_MOST_SDP_STATES = 30
+_GRID_STRIDE, _MOST_CUTS = 10, 30
+_MOST_CONDITION = 1e6  # of a searched R_ii
+_INFEASIBLE = -1e-5  # margin of that search
 _REMEDY = "Drop psd=True for an indefinite Q, add cross_term=True, or get the nearest fit with fit_costs."
 
 
+class _Cost(NamedTuple):
+    error: float
+    Q: Array
+    R: list[Array]
+    X: Array
+
+
 def semidefinite_costs(
-    loop: Lyapunov, B: Array, F: Sequence[Array], R_i: list[Array], i: int, may_change_R: bool, notes: list[str]
+    condition: Condition, values: Values, R_i: list[Array], may_change_R: bool, tolerance: float, notes: list[str]
 ) -> tuple[Array, list[Array], Array]:
-    """Player i's Q ⪰ 0, row of R, and X. Fallbacks are added to ``notes``."""
-    found = _riccati_costs(loop, B, F, R_i, i, slack=0.0)
-    if found is not None:
-        return found
-    response = FrequencyResponse(loop, B, F, i)
-    ratio, omega = response.peak(R_i)
+    """One player's Q ⪰ 0, row of R, and X. Fallbacks are added to ``notes``."""
+    best, i = None, values.player
+    for cost, note in _attempts(condition, values, R_i, may_change_R, tolerance):
+        if cost is not None and (best is None or cost.error < best[0].error):
+            best = cost, note
+            if cost.error <= _GOOD_ENOUGH * tolerance:
+                break
+    if best is None or best[0].error > tolerance:
+        raise ConvergenceError(
+            f"No positive semidefinite Q was found for player {i + 1}, though Kalman's inequality holds to within the "
+            "tolerance. If the gains are rounded, pass a larger tolerance; or get the nearest fit with fit_costs."
+        )
+    notes += [f"Player {i + 1}: {best[1]}."] if best[1] else []
+    return best[0][1:]
+
+
+def _attempts(
+    condition: Condition, values: Values, R_i: list[Array], may_change_R: bool, tolerance: float
+) -> Iterator[tuple[_Cost | None, str]]:
+    """Semidefinite costs by ever dearer means, each with a note on how it was found."""
+    i, m = values.player, values.B.shape[1]
+    # The Riccati equation as it stands.
+    least = np.inf
+    for X in values.boosted(R_i[i]):
+        cost = _riccati_cost(condition, values, R_i, X, slack=0.0)
+        least = min(least, np.inf if cost is None else cost.error)
+        yield cost, ""
+    # Kalman's inequality says whether to give up, or to look for another R_ii.
+    response, how = FrequencyResponse(condition, i), []
     has_cross_weights = any(R_ij.any() for j, R_ij in enumerate(R_i) if j != i)
-    if ratio > 1 + 1e-7:
-        if not may_change_R or B.shape[1] == 1 or has_cross_weights:
-            scope = " with these weights R" if B.shape[1] > 1 or has_cross_weights else ""
+    may_change_R = may_change_R and m > 1
+    peak = response.peak(R_i, X, tolerance)
+    if peak.excess > 0 and least > tolerance:
+        if not may_change_R or has_cross_weights:
+            scope = " with these weights R" if m > 1 or has_cross_weights else ""
             raise NoSolutionError(
                 f"No positive semidefinite Q exists for player {i + 1}{scope}. Kalman's inequality needs a return "
-                f"difference of at least 1 at all frequencies, but it is {ratio**-0.5:.4g} at ω = {omega:.4g}. "
-                + _REMEDY
+                f"difference of at least 1 at all frequencies, but it is {peak}. {_REMEDY}"
             )
-        R_i = _search_own_weight(response, B, F[i], R_i, i)
-        notes.append(f"Player {i + 1}: R_ii was searched with CVXPY, since the first choice allows no semidefinite Q.")
-    for slack in (0.0, *np.geomspace(1e-16, 1e-7, 10)):
-        found = _riccati_costs(loop, B, F, R_i, i, slack)
-        if found is not None:
-            if slack:
-                notes.append(f"Player {i + 1}: the Riccati equation is singular and was regularized by {slack:.0e}.")
-            return found
-    raise ConvergenceError(
-        f"No positive semidefinite Q was found for player {i + 1}, though Kalman's inequality seems to hold. "
-        "Rescale the states to similar sizes, or use fit_costs(structure='full')."
-    )
+        R_i = _search_own_weight(condition, response, values, R_i, tolerance)
+        how = ["R_ii was searched with CVXPY, since the first choice allows no semidefinite Q"]
+    # On the boundary of the semidefinite set, or just beyond it, solve a neighbouring problem.
+    for slack in (0.0, *_SLACKS[10 * tolerance >= _SLACKS]):
+        regularized = [f"the Riccati equation is singular and was regularized by {slack:.0e}"] if slack else []
+        for X in values.boosted(R_i[i]):
+            yield _riccati_cost(condition, values, R_i, X, slack), ", and ".join(how + regularized)
+    if condition.plant.n_states <= _MOST_SDP_STATES and find_spec("cvxpy"):
+        with suppress(ConvergenceError):
+            yield _nearest_cost(condition, i, R_i, may_change_R), "the nearest semidefinite cost was fitted with CVXPY"
 
 
-def _riccati_costs(
-    loop: Lyapunov, B: Array, F: Sequence[Array], R_i: list[Array], i: int, slack: float
-) -> tuple[Array, list[Array], Array] | None:
-    inputs = InputSpace(B)
-    X0, effort = inputs.least_norm(R_i[i] @ F[i]), input_cost(F, R_i)
-    Q0 = -loop.apply(X0) - effort
-    size = norm(Q0) + norm(effort) or 1.0
+def _judged(condition: Condition, i: int, Q: Array, R_i: list[Array]) -> _Cost | None:
+    """Q without the slightly negative eigenvalues that rounding leaves, and the gain error that it then has."""
+    Q = nearest_semidefinite(Q)
+    X = condition.loop.solve(Q + input_cost(condition.F, R_i))
+    terms = i, R_i[i], condition.plant.B[i].T @ X
+    return _Cost(condition.gain_error(i, condition.miss(*terms)), Q, R_i, X) if condition.is_minimum(*terms) else None
+
+
+def _riccati_cost(condition: Condition, values: Values, R_i: list[Array], X: Array, slack: float) -> _Cost | None:
+    """Move X within the null space of Bᵀ, where the gain does not notice it, until Q ⪰ 0."""
+    loop, F, inputs = condition.loop, condition.F, values.inputs
+    A, Q = loop.in_continuous_time(implied_state_weights(loop, F, [R_i], [X])[0])
+    size = norm(Q) + norm(loop.in_continuous_time(input_cost(F, R_i))[1]) or 1.0
     N, basis = inputs.complement, np.hstack([inputs.complement, inputs.range])
-    dynamics = N.T @ loop.A @ basis
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            Y = _feasible_point(dynamics, sym(basis.T @ Q0 @ basis) / size + slack * np.eye(len(Q0)), not slack)
-    except (la.LinAlgError, ValueError):
+            Y = _feasible_point(N.T @ A @ basis, sym(basis.T @ Q @ basis) / size + slack * np.eye(len(Q)), not slack)
+    except la.LinAlgError:
         return None
-    X = X0 - size * sym(N @ Y @ N.T)
-    Q = -loop.apply(X) - effort
-    # Rounding leaves slightly negative eigenvalues. Remove them if the equilibrium survives it.
-    eigenvalues, vectors = np.linalg.eigh(Q)
-    clipped = sym(vectors * np.maximum(eigenvalues, 0) @ vectors.T)
-    for candidate in (clipped, Q) if negative_share(Q) <= _NEGATIVE_SHARE else (clipped,):
-        X = loop.solve(candidate + effort)
-        if norm(improved_gain(B, R_i[i], X) - F[i]) <= 2e-7 * norm(F[i]):
-            return candidate, R_i, X
-    return None
+    if not np.isfinite(Y).all():
+        return None
+    moved = X - size * sym(N @ Y @ N.T)
+    return _judged(condition, values.player, implied_state_weights(loop, F, [R_i], [moved])[0], R_i)
 
 
-def _feasible_point(dynamics: Array, M: Array, deflate: bool) -> Array:
-    """A Y with M + [[aᵀY + Ya, Yb], [bᵀY, 0]] ⪰ 0, where dynamics = [a, b].
+def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
+    """A Y with [[Q + AᵀY + YA, S + YB], [·, R]] ⪰ 0, where dynamics = [A, B] and weight = [[Q, S], [Sᵀ, R]].
 
-    A null direction v of M's corner forces Y b v = −s v. That fixes part of Y and leaves a smaller problem
-    of the same form, in which the states that b v reaches act as inputs.
+    If R ≻ 0, the Schur complement is a Riccati inequality, and the equation's solution meets it. A null direction v
+    of R forces Y B v = −S v. That fixes part of Y and leaves a smaller problem of the same form, in which the states
+    that B v reaches act as inputs.
     """
-    k = len(dynamics)
-    a, b, q, s, r = dynamics[:, :k], dynamics[:, k:], M[:k, :k], M[:k, k:], M[k:, k:]
-    if not k:
-        return q
-    if not b.size:
-        return Lyapunov(a).solve(q)
-    eigenvalues, vectors = np.linalg.eigh(r)
-    null = eigenvalues <= (1e-12 * max(norm(M), 1.0) if deflate else 0.0)
+    n = len(dynamics)
+    A, B = dynamics[:, :n], dynamics[:, n:]
+    Q, S, R = weight[:n, :n], weight[:n, n:], weight[n:, n:]
+    if not n:
+        return Q
+    if not B.size:
+        return Lyapunov(A).solve(Q)
+    eigenvalues, vectors = np.linalg.eigh(R)
+    null = eigenvalues <= (_ROUNDING * max(norm(weight), 1.0) if deflate else 0.0)
     if not null.any():
-        return solve_riccati(a, b, sym(q), sym(r), s)
+        return continuous_riccati(A, B, sym(Q), sym(R), S)[0]
     if not deflate:
         raise la.LinAlgError("the corner is not positive definite")
-    forced = InputSpace(b @ vectors[:, null], scale=norm(dynamics) or 1.0)
-    Y = forced.least_norm(-(s @ vectors[:, null]).T)
-    shift = np.vstack([Y @ dynamics, np.zeros((len(r), len(M)))])
+    # Fix the part of Y that the null directions force, and move its terms into the weight.
+    forced = InputSpace(B @ vectors[:, null], scale=norm(dynamics) or 1.0)
+    fixed = forced.least_norm(-(S @ vectors[:, null]).T)
+    weight = weight + 2 * sym(np.vstack([fixed @ dynamics, np.zeros((len(R), len(weight)))]))
+    # Order the coordinates as: remaining states, states that now act as inputs, remaining inputs.
     N = forced.complement
     basis = la.block_diag(np.hstack([N, forced.range]), vectors[:, ~null])
-    return Y + N @ _feasible_point(N.T @ dynamics @ basis, sym(basis.T @ (M + 2 * shift) @ basis), deflate) @ N.T
+    return fixed + N @ _feasible_point(N.T @ dynamics @ basis, sym(basis.T @ weight @ basis), deflate) @ N.T
 
 
-def _search_own_weight(response: FrequencyResponse, B: Array, F: Array, R_i: list[Array], i: int) -> list[Array]:
-    """Find R ≻ 0 with R F B symmetric and R ⪰ S*RS on a growing set of frequencies."""
+def _nearest_cost(condition: Condition, i: int, R_i: list[Array], may_change_R: bool) -> _Cost | None:
+    table: check.OpenTable = [[None] * len(R_i) for _ in R_i]
+    table[i] = [None if j == i and may_change_R else R_ij for j, R_ij in enumerate(R_i)]
+    fit = PlayerFit(condition, allowed_weights(condition.plant, "full", table)[i], i)
+    Q, row = fit.costs(fit.best(nonnegative=True)[0])
+    return _judged(condition, i, Q, row)
+
+
+def _search_own_weight(
+    condition: Condition, response: FrequencyResponse, values: Values, R_i: list[Array], tolerance: float
+) -> list[Array]:
+    """Find an admissible R ≻ 0 that meets Kalman's inequality H(R) ⪰ S*RS, by cutting planes over frequencies."""
     cp = require("cvxpy", "sdp", "Searching R_ii for a semidefinite Q")
-    basis = _admissible_weights(B, F)
+    i, basis = values.player, values.admissible_weights()
     weights, margin = cp.Variable(len(basis)), cp.Variable()
+    curvatures = [condition.curvature(i, E, values.B.T @ values.smallest(E)) for E in basis]
 
     def combine(matrices: Sequence[Array]) -> Any:
         size = len(matrices[0])
@@ -116,34 +171,29 @@ def _search_own_weight(response: FrequencyResponse, B: Array, F: Array, R_i: lis
 
     def inequality(omega: float) -> Any:
         S = response.sensitivity(omega)
-        gaps = [(E - S.conj().T @ E @ S) / (norm(np.eye(len(S)) - S) ** 2 or 1.0) for E in basis]
+        gaps = [(H - S.conj().T @ E @ S) / (norm(np.eye(len(S)) - S) ** 2 or 1.0) for E, H in zip(basis, curvatures)]
         real_forms = [sym(np.block([[G.real, -G.imag], [G.imag, G.real]])) for G in gaps]
         return combine(real_forms) >> margin * np.eye(2 * len(S))
 
-    R = combine(basis)
-    frequencies = [*response.grid[::10], response.peak(R_i)[1]]
-    constraints = [R >> R_i[i], R << 1e6 * R_i[i], margin <= 1e-2, *map(inequality, frequencies)]
-    for _ in range(30):
+    R, first = combine(basis), R_i[i]
+    frequencies = [*response.grid[::_GRID_STRIDE], response.peak(R_i, values.smallest(first), 0.0).frequency]
+    constraints = [R >> first, R << _MOST_CONDITION * first, margin <= 1e-2, *map(inequality, frequencies)]
+    for _ in range(_MOST_CUTS):
         minimize(1e-9 * cp.trace(R) - margin, constraints)
         weight = sym(np.tensordot(weights.value, basis, 1))
         row = [weight / weight[0, 0] if j == i else R_ij for j, R_ij in enumerate(R_i)]
-        ratio, omega = response.peak(row)
-        if ratio <= 1 + 1e-7:
+        peak = response.peak(row, values.smallest(row[i]), _ROUNDING)
+        if peak.excess <= 0:
             break
-        if margin.value < -1e-5:
+        if margin.value < _INFEASIBLE:
+            # Inexact gains may hide admissible weights, so only a clear violation proves anything.
+            is_clear = response.peak(row, values.smallest(row[i]), tolerance).excess > 0
+            if values.free.size or len(basis) < len(first) or not is_clear:
+                break
             raise NoSolutionError(
                 f"No positive semidefinite Q exists for player {i + 1}: every R_ii that makes R K C B symmetric, up to "
-                f"a condition number of 1e6, breaks Kalman's inequality. The best found has a return difference of "
-                f"{ratio**-0.5:.4g} at ω = {omega:.4g}, and at least 1 is needed. {_REMEDY}"
+                f"a condition number of {_MOST_CONDITION:g}, breaks Kalman's inequality. The best found has a return "
+                f"difference of {peak}, and at least 1 is needed. {_REMEDY}"
             )
-        constraints.append(inequality(omega))
+        constraints.append(inequality(peak.frequency))
     return row
-
-
-def _admissible_weights(B: Array, F: Array) -> list[Array]:
-    """A basis of the symmetric R for which BᵀX = R F has a symmetric solution."""
-    inputs, m = InputSpace(B), len(F)
-    units = np.array([sym(np.outer(np.eye(m)[a], np.eye(m)[b])) for a, b in zip(*np.triu_indices(m))])
-    misses = np.array([(B.T @ inputs.least_norm(E @ F) - E @ F).ravel() for E in units])
-    _, singular, Vt = np.linalg.svd(misses.T / norm(F))
-    return list(np.tensordot(Vt[min(np.sum(singular > 1e-9), len(units) - 1) :], units, 1))

@@ -1,5 +1,6 @@
 """The allowed forms of a weight, as sparse bases."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,11 @@ import scipy.sparse as sp
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._base.linalg import Array
-from .._game.model import Plant
+from .._base.linalg import Array, column_norms
+from .._game.plant import Plant
+from .._game.units import Units
 
-NAMES = ("diagonal", "output", "full")
+NAMES = ("diagonal", "output", "output diagonal", "full")
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,31 @@ class Weight:
         """CᵀWC, for one W or for each of several."""
         return W if self.output is None else self.output.T @ W @ self.output
 
-    def restrict(self, Y: Array) -> Array:
-        """CYCᵀ, the adjoint of `expand`."""
-        return Y if self.output is None else self.output @ Y @ self.output.T
+    def offset_basis_and_diagonal(self) -> Any:
+        """Sparse rows: the offset, each E_k, and then each single diagonal entry."""
+        size, basis = len(self.offset), self.basis
+        filled = np.flatnonzero(self.offset)
+        values = np.concatenate([self.offset.ravel()[filled], basis.data, np.ones(size)])
+        columns = np.concatenate([filled, basis.indices, np.arange(size) * (size + 1)])
+        starts = np.concatenate([[0], len(filled) + basis.indptr, len(filled) + basis.nnz + np.arange(1, size + 1)])
+        return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, size**2))
+
+    def in_units(self, unit: Array, level: float, output: Array | None = None) -> tuple["Weight", Array]:
+        """The form of diag(unit) W diag(unit) / level, with each E_k's largest entry 1, and the old θ per new θ."""
+        factors, basis = np.outer(unit, unit) / level, self.basis.copy()
+        basis.data *= factors.ravel()[basis.indices]
+        rows, largest = np.repeat(np.arange(len(self.names)), np.diff(basis.indptr)), np.zeros(len(self.names))
+        np.maximum.at(largest, rows, np.abs(basis.data))
+        largest[largest == 0] = 1.0
+        basis.data /= largest[rows]
+        return Weight(self.names, basis, self.offset * factors, output), 1 / largest
 
     def least_values(self, floor: float) -> Array:
         """Bounds on θ that semidefiniteness implies: the floor where θ_k alone sets a diagonal entry."""
-        diagonal = self.basis[:, :: len(self.offset) + 1].toarray()
+        size, rows = len(self.offset), np.repeat(np.arange(len(self.names)), np.diff(self.basis.indptr))
+        entry, is_off = np.divmod(self.basis.indices, size + 1)
+        diagonal = np.zeros((len(self.names), size))
+        diagonal[rows[is_off == 0], entry[is_off == 0]] = self.basis.data[is_off == 0]
         alone = (diagonal > 0) & (np.count_nonzero(diagonal, axis=0) == 1)
         return np.where(alone.any(axis=1), floor, -np.inf)
 
@@ -53,6 +73,7 @@ def _masked(symbol: str, mask: Array, offset: Array | None = None, output: Array
     """One parameter for each marked entry on or above the diagonal."""
     size = len(mask)
     a, b = np.nonzero(np.triu(mask | mask.T))
+    # Row k has a 1 at (a_k, b_k) and at (b_k, a_k). On the diagonal those are one entry, and two halves add up.
     places = np.tile(np.arange(len(a)), 2), np.concatenate([a * size + b, b * size + a])
     basis = sp.csr_array((np.tile(np.where(a == b, 0.5, 1.0), 2), places), shape=(len(a), size**2))
     names = [f"{symbol}[{row},{column}]" for row, column in zip(a, b)]
@@ -77,6 +98,19 @@ def allowed_weights(
             is_free = given[i][j] is None and (cross_weights or j == i)
             table[i].append(_input_weight(f"R[{j}]", _named_mask(form, size) & is_free, values[i][j]))
     return table
+
+
+def balanced_forms(forms: Sequence[Weight], units: Units, player: int) -> tuple[list[Weight], Array]:
+    """One player's forms in these units, scaled to R_ii[0, 0] = 1, and the factors that take their θ back."""
+    level = forms[1 + player].offset[0, 0] * units.inputs[player][0] ** 2
+    if forms[0].output is None:
+        moved = [forms[0].in_units(units.state, level)]
+    else:
+        C = forms[0].output * units.state
+        lengths = column_norms(C.T)
+        moved = [forms[0].in_units(lengths, level, C / lengths[:, None])]
+    moved += [form.in_units(unit, level) for form, unit in zip(forms[1:], units.inputs)]
+    return [form for form, _ in moved], np.concatenate([factors for _, factors in moved])
 
 
 def _input_weight(symbol: str, mask: Array, value: Array | None) -> Weight:
@@ -114,8 +148,8 @@ def _state_weight(structure: Any, C: Array, name: str) -> Weight:
     n = C.shape[1]
     if isinstance(structure, str):
         check.choice(structure, name, NAMES)
-        if structure == "output":
-            return _masked("W", _named_mask("full", len(C)), output=C)
+        if structure.startswith("output"):
+            return _masked("W", _named_mask(structure.removeprefix("output "), len(C)), output=C)
         return _masked("Q", _named_mask(structure, n))
     array = check.real_array(structure, name)
     if array.ndim == 3 and len(array):

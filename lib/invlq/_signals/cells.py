@@ -1,13 +1,14 @@
-"""Numbers and times, from text as people and spreadsheets write it."""
+"""Numbers, from text as people and spreadsheets write it."""
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError, require
-from .._base.linalg import Array, first_true
+from .._base.errors import InputError
+from .._base.linalg import Array
 
 Locate = Callable[[int], str]  # names the place of a cell, for messages
 MISSING = frozenset(["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "none", "null"])
@@ -18,7 +19,6 @@ _NUMBER = {
     )
     for decimal, group in (".,", ",.")
 }
-_DAY_AND_MONTH = r"^(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})(?!\d),?"
 
 
 def is_missing(cell: str) -> bool:
@@ -75,49 +75,9 @@ def parse_numbers(cells: Sequence[str], decimal: str | None, is_stated: bool, lo
     return values
 
 
-def parse_times(cells: Sequence[str], time_format: str | None, locate: Locate) -> Array:
-    """Seconds since the first stamp, from date-times or clock readings, with NaN for missing cells."""
-    pd = require("pandas", "files", "Reading time stamps")
-    text = pd.Series([None if is_missing(cell) else cell.strip() for cell in cells], dtype="string")
-    if time_format is not None:
-        readings = [pd.to_datetime(text, format=time_format, errors="coerce", utc=True)]
-    else:
-        readings = _readings(pd, text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True))
-    failures = [np.flatnonzero(stamps.isna() & text.notna()) for stamps in readings]
-    valid = [elapsed_seconds(stamps) for stamps, failed in zip(readings, failures) if not len(failed)]
-    if not valid:
-        bad = max(failed[0] for failed in failures)
-        raise InputError(f"{locate(bad)}: {cells[bad]!r:.40} is not a time. Correct it, or pass time_format.")
-    if (k := first_true(np.abs(valid[0] - valid[-1]) > 0)) is not None:
-        raise InputError(
-            f"{locate(k)}: {cells[k]!r} could be day-first or month-first. "
-            "Pass time_format, such as '%d/%m/%Y %H:%M:%S.%f'."
-        )
-    return valid[0]
-
-
-def _readings(pd: Any, text: Any) -> list[Any]:
-    """Each way to read the stamps."""
-    first = text.dropna().iloc[0]
-    if re.fullmatch(r"\d+:\d\d(:\d\d(\.\d*)?|\.\d+)", first):
-        return [pd.to_timedelta(text if first.count(":") == 2 else "0:" + text, errors="coerce")]
-    versions = [text]
-    if parts := re.match(_DAY_AND_MONTH, first):
-        year = r"\3" if len(parts[3]) == 4 else r"20\3"
-        orders = [r"-\2-\1"] if "." in parts[0] else [r"-\2-\1", r"-\1-\2"]  # dots always put the day first
-        versions = [text.str.replace(_DAY_AND_MONTH, year + order, regex=True) for order in orders]
-        # The fallback parser would quietly swap an impossible month with the day.
-        versions = [version.mask(version.str.match(r"\d{4}-(1[3-9]|[23]\d)-", na=False)) for version in versions]
-    style = "mixed" if re.search("[A-Za-z]{2}", first) else "ISO8601"
-    return [
-        pd.to_datetime(v.where(v.str.contains(r"\d", na=False)), format=style, errors="coerce", utc=True)
-        for v in versions
-    ]
-
-
-def elapsed_seconds(stamps: Any) -> Array:
-    """From a pandas Series of date-times or durations."""
-    known = stamps.dropna()
-    if known.empty:
-        return np.full(len(stamps), np.nan)
-    return ((stamps - known.iloc[0]) / np.timedelta64(1, "s")).to_numpy(dtype=float, na_value=np.nan)
+def whole_numbers(cells: list[str]) -> Any:
+    """Integers, with all their digits, if the cells hold nothing else. Otherwise the cells."""
+    if all(cell.strip().isdecimal() for cell in cells):
+        with suppress(OverflowError, ValueError):
+            return np.array([int(cell) for cell in cells], dtype=np.int64)
+    return cells

@@ -14,7 +14,10 @@ _OPENING = 1000  # samples
 _IN_A_SUBSPACE = 1e-10
 _WHITE_CORRELATION = 0.2  # neighbouring samples of white noise stay below this
 _ENOUGH_FOR_CORRELATION = 200  # samples
-MORE_STATES = "Probe at more frequencies, or pass several recordings from different initial states."
+MORE_STATES = (
+    "Probe at more frequencies, or pass several recordings from different initial states. If the plant has fast and "
+    "slow poles, record many short runs, sampled and probed at the pace of the fastest: design_experiment shows how."
+)
 
 
 def check_excitation(recordings: Sequence[Recording], players: Sequence[int] = ()) -> None:

@@ -1,17 +1,21 @@
 """Sampled trajectories."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import percentile_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base import checks as check
 from .._base.display import Displayed
 from .._base.errors import InputError, warn_about_data
-from .._base.linalg import Array
-from .columns import Samples, Selection, frame_columns, samples_from_columns
+from .._base.linalg import Array, split_inputs
+from .._game.plant import Plant
+from .columns import Selection, frame_columns
+from .samples import Samples, samples_from_columns
+from .sampling import check_steps
 
 # A step is a gap when it is this many times as long as the steps around it.
 _REGULAR_GAP, _IRREGULAR_GAP = 1.5, 4.0
@@ -21,18 +25,19 @@ _JITTER, _STEADY_SHARE = 0.01, 0.95  # a regular clock keeps this share of its s
 
 @dataclass(init=False, repr=False, eq=False)
 class Recording(Displayed):
-    """Samples of the whole state and of the players' inputs. Time runs along axis 0.
+    """Samples of the state, or of whatever was measured, and of the players' inputs. Time runs along axis 0.
 
     Parameters
     ----------
     t : (k,) increasing times, evenly spaced or not.
-    x : (k, n) states.
-    u : list of (k, m_i) inputs, one per player. A 1-D entry is one input.
+    x : (k, n) states. For `infer_costs` and `identify_plant` with an order, any measured signals.
+    u : list of (k, m_i) inputs, one per player. A 1-D entry is one input. None if no inputs were logged.
     hold : True if each input is constant until the next sample, as a digital controller logs it.
     probe : optional list like u: the part of each input that is probing and not feedback, if it was logged.
     breaks : indices at which a new segment starts. Nothing is integrated from one segment into the next.
     max_gap : a longer time step starts a new segment, with a `DataWarning`. None means 1.5 steps of a regular clock
         or 4 typical steps of an irregular one. ``math.inf`` never splits.
+    discrete : True if the plant itself moves in steps, one per sample. `simulate` sets it for such a plant.
 
     Attributes
     ----------
@@ -51,26 +56,27 @@ class Recording(Displayed):
     probe: list[Array] | None
     breaks: list[int]
     notes: list[str]
+    discrete: bool
 
     def __init__(
         self,
         t: Any,
         x: Any,
-        u: Any,
+        u: Any = None,
         hold: bool = False,
         *,
         probe: Any = None,
         breaks: Sequence[int] = (),
         max_gap: float | None = None,
+        discrete: bool = False,
     ) -> None:
         self.t = check.times(t)
         samples = len(self.t)
         self.x = check.matrix(x, "x (one row per time stamp)", rows=samples)
-        entries = check.per_player(u, "u", bare_matrix=False)
+        entries = [] if u is None or (isinstance(u, list) and not u) else check.per_player(u, "u", bare_matrix=False)
         self.u = [check.matrix(u_i, check.label("u", i), rows=samples) for i, u_i in enumerate(entries)]
-        if not isinstance(hold, bool | np.bool_):
-            raise InputError(f"hold must be True or False; got {hold!r}.")
-        self.hold, self.probe = bool(hold), None
+        self.discrete = check.flag(discrete, "discrete")
+        self.hold, self.probe = check.flag(hold, "hold") or self.discrete, None
         if probe is not None:
             entries = check.per_player(probe, "probe", len(self.u), bare_matrix=False)
             self.probe = [check.matrix(w, check.label("probe", i), *self.u[i].shape) for i, w in enumerate(entries)]
@@ -79,8 +85,9 @@ class Recording(Displayed):
         self.breaks, self.notes = sorted(given.union(gaps)), []
         if gaps:
             self.notes.append(
-                f"The recording was split at {len(gaps)} gap(s) in time, the first from t = {self.t[gaps[0] - 1]:.9g} "
-                f"to {self.t[gaps[0]]:.9g}. Set max_gap to change what counts as a gap."
+                f"The recording was split at {len(gaps)} gap(s) in time, the first from t = "
+                f"{check.stamp(self.t[gaps[0] - 1])} to {check.stamp(self.t[gaps[0]])}. "
+                "Set max_gap to change what counts as a gap."
             )
         warn_about_data(self.notes)
 
@@ -90,7 +97,7 @@ class Recording(Displayed):
         frame: Any,
         time: str | None,
         states: Any,
-        inputs: Any,
+        inputs: Any = None,
         *,
         hold: bool = False,
         probes: Any = None,
@@ -98,14 +105,16 @@ class Recording(Displayed):
         max_gap: float | None = None,
         decimal: str | None = None,
         time_format: str | None = None,
+        time_unit: str | None = None,
     ) -> "Recording":
         """Build a recording from the named columns of a pandas DataFrame.
 
         ``time=None`` takes the index. The other arguments and the errors are those of `read_recording`.
         """
         selection = Selection(time, states, inputs, probes, time_range)
+        columns = frame_columns(frame, selection.names, "DataFrame")
         return from_samples(
-            samples_from_columns(frame_columns(frame, selection), selection, decimal, time_format), hold, max_gap
+            samples_from_columns(columns, selection, hold, decimal, time_format, time_unit), hold, max_gap
         )
 
     @property
@@ -121,11 +130,32 @@ class Recording(Displayed):
         """The unbroken stretches, as slices of the samples."""
         return [slice(*ends) for ends in zip([0, *self.breaks], [*self.breaks, len(self.t)])]
 
+    def _with(self, t: Array, table: Array, breaks: list[int], hold: bool) -> "Recording":
+        """A like recording with other samples. ``table`` has the columns of [x, u, probe]."""
+        x, *signals = split_inputs(table, [self.n_states, *self.input_sizes * 2], axis=1)
+        u, probe = signals[: len(self.u)], self.probe and signals[len(self.u) :]
+        changed = Recording(t, x, u, hold, probe=probe, breaks=breaks, max_gap=np.inf, discrete=self.discrete)
+        changed.notes = list(self.notes)
+        return changed
+
+    @property
+    def _table(self) -> Array:
+        return np.hstack([self.x, *self.u, *(self.probe or [])])
+
+    def _head(self, samples: int) -> "Recording":
+        return self._with(self.t[:samples], self._table[:samples], [k for k in self.breaks if k < samples], self.hold)
+
+    def _less(self, offsets: Array) -> "Recording":
+        """With the offsets of [x, u] taken out."""
+        table = self._table
+        table[:, : len(offsets)] -= offsets
+        return self._with(self.t, table, self.breaks, self.hold)
+
     def _summary(self) -> list[str]:
+        inputs = f"{'held' if self.hold else 'smooth'} inputs of sizes {self.input_sizes}" if self.u else "no inputs"
         return [
-            f"Recording of {len(self.t)} samples from t = {self.t[0]:.6g} to {self.t[-1]:.6g} in {len(self.segments)} "
-            f"segment(s): {self.n_states} state(s), {'held' if self.hold else 'smooth'} inputs of sizes "
-            f"{self.input_sizes}",
+            f"Recording of {len(self.t)} samples from t = {self.t[0]:.12g} to {self.t[-1]:.12g} in "
+            f"{len(self.segments)} segment(s): {self.n_states} signal(s), {inputs}",
             *self.notes,
         ]
 
@@ -138,7 +168,7 @@ def from_samples(samples: Samples, hold: bool, max_gap: float | None) -> Recordi
     return recording
 
 
-def as_recordings(value: Any) -> list[Recording]:
+def as_recordings(value: Any, needs_inputs: bool = True) -> list[Recording]:
     """One recording or several of one plant, as a list."""
     recordings = list(value) if isinstance(value, list | tuple) and value else [value]
     for k, recording in enumerate(recordings):
@@ -149,17 +179,44 @@ def as_recordings(value: Any) -> list[Recording]:
                 f"Recording {k} has {found[0]} states and input sizes {found[1]}, but recording 0 has {expected[0]} "
                 f"and {expected[1]}; all must be of one plant."
             )
+    if needs_inputs and not recordings[0].u:
+        raise InputError("This recording has no inputs. Log them, or use infer_costs with a known plant.")
     return recordings
+
+
+def in_time_of(recordings: Sequence[Recording], plant: Plant) -> list[Recording]:
+    """The recordings, marked as discrete if the plant is. Their steps must then be its dt."""
+    if plant.dt is None and any(recording.discrete for recording in recordings):
+        raise InputError("The recording is of a discrete plant, but the plant given is continuous. Give it its dt.")
+    return list(recordings) if plant.dt is None else as_discrete(recordings, plant.dt)
+
+
+def as_discrete(recordings: Sequence[Recording], dt: float) -> list[Recording]:
+    marked = []
+    for recording in recordings:
+        for segment in recording.segments:
+            check_steps(recording.t[segment], dt)
+        marked.append(copy(recording))
+        marked[-1].discrete = marked[-1].hold = True
+    return marked
+
+
+def typical_step(recordings: Sequence[Recording]) -> float:
+    """The median step, to twelve digits: differences of stamps are not exact."""
+    return float(f"{np.median(np.concatenate([np.diff(recording.t) for recording in recordings])):.12g}")
 
 
 def _gaps(t: Array, max_gap: float | None) -> list[int]:
     steps = np.diff(t)
     if max_gap is not None:
         longest = max_gap if max_gap == np.inf else check.positive(max_gap, "max_gap")
-    else:
-        typical = np.median(steps)
-        is_regular = np.mean(np.abs(steps - typical) < _JITTER * typical) > _STEADY_SHARE
+        return (np.flatnonzero(steps > longest) + 1).tolist()
+    typical = np.median(steps)
+    is_regular = np.mean(np.abs(steps - typical) < _JITTER * typical) > _STEADY_SHARE
+    factor = _REGULAR_GAP if is_regular else _IRREGULAR_GAP
+    long = np.flatnonzero(steps > factor * typical)
+    if len(long) and len(steps) > _NEIGHBOURS:
         # A local measure lets the sampling rate change along the way.
-        nearby = percentile_filter(steps, 75, size=_NEIGHBOURS, mode="mirror") if len(steps) > _NEIGHBOURS else typical
-        longest = (_REGULAR_GAP if is_regular else _IRREGULAR_GAP) * np.maximum(nearby, typical)
-    return (np.flatnonzero(steps > longest) + 1).tolist()
+        around = sliding_window_view(np.pad(steps, _NEIGHBOURS // 2, mode="reflect"), _NEIGHBOURS)[long]
+        long = long[steps[long] > factor * np.percentile(around, 75, axis=1, method="higher")]
+    return (long + 1).tolist()

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._base.linalg import Array, split_inputs
-from .._game.model import Plant, stable_loop
+from .._base.linalg import Array, split_inputs, square_root
+from .._game.condition import stable_condition
+from .._game.plant import Plant
 from .recording import Recording
+from .sampling import check_steps, sampled, sampled_noise
 
 _CHUNK = 4096
+_DEFAULT_STEP = 0.01
+_NEARLY_ONE = 1 - 1e-6  # a discount under which poles on the unit circle are stable
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ def simulate(
     plant: Plant,
     K: Any,
     duration: float = 20.0,
-    dt: float = 0.01,
+    dt: float | None = None,
     *,
     t: Any = None,
     x0: Any = None,
@@ -57,24 +60,26 @@ def simulate(
     players: Any = None,
     hold: bool = False,
     noise: float = 0.0,
+    disturbance: Any = None,
     seed: Any = 0,
 ) -> Recording:
     """Record the plant under u_i = −K_i y_i + w_i, where w_i is the probing.
 
     The samples are exact up to rounding: the response to the sinusoids is in closed form, and the rest is propagated
-    by matrix exponentials.
+    by matrix exponentials. A discrete-time plant is stepped, and may have poles on the unit circle.
 
     Parameters
     ----------
     plant : Plant
     K : list of stabilizing gains.
-    duration, dt : length of the run and time step.
+    duration, dt : length of the run and time step. None is the step of a discrete plant, and otherwise 0.01.
     t : (k,) sample times, even or not, in place of duration and dt.
     x0 : (n,) initial state. None draws it from a standard normal distribution.
     probing : Probing, or None for none.
     players : indices of the players who probe. None means all.
     hold : compute the inputs at the samples and hold them in between.
     noise : white noise added to the recorded states, as a share of each state's standard deviation.
+    disturbance : (n, n) intensity of white noise that drives the state, or its covariance per step in discrete time.
     seed : anything that `numpy.random.default_rng` takes.
 
     Raises
@@ -87,26 +92,34 @@ def simulate(
     >>> simulate(Plant(0, [1]), [2], duration=1, dt=0.5, x0=1, probing=None).x.round(4).ravel().tolist()
     [1.0, 0.3679, 0.1353]
     """
-    _, gains, loop = stable_loop(plant, K)
-    times = _sample_times(duration, dt) if t is None else check.times(t)
+    check.instance(plant, Plant, "plant")
+    is_discrete = plant.dt is not None
+    condition = stable_condition(plant, K, _NEARLY_ONE if is_discrete else 1.0)[1]
+    times = _sample_times(duration, (plant.dt or _DEFAULT_STEP) if dt is None else dt) if t is None else check.times(t)
+    if plant.dt is not None:
+        check_steps(times, plant.dt)
     rng, n = np.random.default_rng(seed), plant.n_states
-    B, F = np.hstack(plant.B), np.vstack(gains)
+    B, F = np.hstack(plant.B), np.vstack(condition.F)
     start = rng.normal(size=n) if x0 is None else check.matrix(x0, "x0", n, 1)[:, 0]
     omega, phasors = _draw_sinusoids(probing, plant, players, rng)
-    if not hold and np.abs(omega).max(initial=0) * np.median(np.diff(times)) > np.pi:
-        raise InputError(f"The time step is too long to sample the probing; use dt < {1 / np.abs(omega).max():.1g}.")
-    if hold:
+    intensity = check.covariance(disturbance, "disturbance", n)
+    if hold or is_discrete:
         probe = _sum_of_sinusoids(times, omega, phasors)
-        x = _propagate(plant.A, B, F, times, start, probe)
+        x = _propagate(plant, plant.A, B, F, times, start, probe, intensity, rng)
     else:
-        responses = [np.linalg.solve(1j * w * np.eye(n) - loop.A, B @ p) for w, p in zip(omega, phasors)]
+        if np.abs(omega).max(initial=0) * np.median(np.diff(times)) > np.pi:
+            raise InputError(
+                f"The time step is too long to sample the probing; use dt < {1 / np.abs(omega).max():.1g}."
+            )
+        # The steady response to the sinusoids, plus the free response that corrects its start.
+        responses = [np.linalg.solve(1j * w * np.eye(n) - condition.A_cl, B @ p) for w, p in zip(omega, phasors)]
         steady = _sum_of_sinusoids(times, omega, np.hstack([np.reshape(responses, (-1, n)), phasors]))
         x, probe = steady[:, :n], steady[:, n:]
-        x += _propagate(loop.A, B[:, :0], F[:0], times, start - x[0], probe[:, :0])
+        x += _propagate(plant, condition.A_cl, B[:, :0], F[:0], times, start - x[0], probe[:, :0], intensity, rng)
     u, w = (split_inputs(signal, plant.input_sizes, axis=1) for signal in (probe - x @ F.T, probe))
     if check.positive(noise, "noise", or_zero=True):
         x = x + noise * x.std(axis=0) * rng.normal(size=x.shape)
-    return Recording(times, x, u, hold, probe=w, max_gap=np.inf)
+    return Recording(times, x, u, hold, probe=w, max_gap=np.inf, discrete=is_discrete)
 
 
 def _sample_times(duration: float, dt: float) -> Array:
@@ -135,20 +148,35 @@ def _sum_of_sinusoids(t: Array, omega: Array, phasors: Array) -> Array:
     return np.vstack([np.sin(angle) @ phasors.real + np.cos(angle) @ phasors.imag for angle in angles])
 
 
-def _propagate(A: Array, B: Array, F: Array, t: Array, start: Array, probe: Array) -> Array:
-    """Samples of ẋ = Ax + Bu, with u = −F x + probe held from each sample to the next."""
-    n, m = B.shape
-    generator, steps = np.block([[A, B], [np.zeros((m, n + m))]]), np.diff(t)
-    if np.ptp(steps) <= 4 * np.spacing(np.abs(t).max()):
+def _propagate(
+    plant: Plant,
+    A: Array,
+    B: Array,
+    F: Array,
+    t: Array,
+    start: Array,
+    probe: Array,
+    intensity: Array | None,
+    rng: np.random.Generator,
+) -> Array:
+    """Samples of ẋ = Ax + Bu + noise, with u = −F x + probe held from each sample to the next. Or the same in steps."""
+    steps = np.diff(t)
+    if plant.dt is not None or np.ptp(steps) <= 4 * np.spacing(np.abs(t).max()):
         steps = np.full_like(steps, steps.mean())
-    x = np.vstack([start, np.empty((len(steps), n))])
+    x = np.vstack([start, np.empty((len(steps), len(A)))])
     for first in range(0, len(steps), _CHUNK):
+        # One transition for each distinct length of step.
         lengths, which = np.unique(steps[first : first + _CHUNK], return_inverse=True)
-        flow = la.expm(lengths[:, None, None] * generator)[:, :n]
-        transition, push = flow[:, :, :n] - flow[:, :, n:] @ F, flow[:, :, n:]
-        if m and np.abs(np.linalg.eigvals(transition[len(lengths) // 2])).max() > 1:
-            raise InputError(f"Held for {lengths[len(lengths) // 2]:.3g}, these gains are unstable; shorten dt.")
+        pairs = [sampled(A, B, length) if plant.dt is None else (A, B) for length in lengths]
+        transition, push = np.array([A_k - B_k @ F for A_k, B_k in pairs]), np.array([B_k for _, B_k in pairs])
+        middle = len(lengths) // 2
+        if plant.dt is None and len(F) and np.abs(np.linalg.eigvals(transition[middle])).max() > 1:
+            raise InputError(f"Held for {lengths[middle]:.3g}, these gains are unstable; shorten dt.")
         forcing = np.einsum("kab,kb->ka", push[which], probe[first : first + len(which)])
+        if intensity is not None:
+            spreads = [sampled_noise(A, intensity, length) if plant.dt is None else intensity for length in lengths]
+            roots = np.array([square_root(spread) for spread in spreads])
+            forcing += np.einsum("kab,kb->ka", roots[which], rng.normal(size=forcing.shape))
         for k, (j, force) in enumerate(zip(which, forcing), first):
             x[k + 1] = transition[j] @ x[k] + force
     return x

@@ -1,14 +1,16 @@
 """Linear regression kept as sums over stretches of time, for standard errors and resampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 
-from .._base.linalg import Array, column_norms, triangular_factor
+from .linalg import Array, column_norms, triangular_factor
 
 BLOCKS = 40
+_RIDGE = 1e-15  # lost in rounding for the whole record, and keeps a degenerate resample solvable
+_DEPENDENT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -34,20 +36,38 @@ class BlockRegression:
         gram, moment = (np.array([V[b].T @ M[b] for b in blocks]) for M in (white, Y))
         return cls(gram, moment, whitening, (Z.shape[1], Y.shape[1]))
 
+    def without_noise(self, variances: Array, spread: Array, most: float) -> "BlockRegression | None":
+        """White noise on the first regressors adds spread[b] · diag(variances) to block b's Gram matrix: take it out.
+
+        None if it makes up more than the share ``most`` of some direction.
+        """
+        whitening = self.whitening[: len(variances)]
+        added = whitening.T * variances @ whitening
+        if np.linalg.eigvalsh(added)[-1] * spread.sum() > most:
+            return None
+        return replace(self, gram=self.gram - spread[:, None, None] * added)
+
     def solve(self, counts: Array | None = None) -> Array:
         """θ, with each block taken ``counts`` times. Several rows of counts give several θ."""
         counts = np.ones(BLOCKS) if counts is None else counts
         gram, moment = np.tensordot(counts, self.gram, 1), np.tensordot(counts, self.moment, 1)
-        # The ridge is lost in rounding for the whole record, and keeps a degenerate resample solvable.
-        theta = self.whitening @ np.linalg.solve(gram + 1e-15 * np.eye(len(self.whitening)), moment)
+        theta = self.whitening @ np.linalg.solve(gram + _RIDGE * np.eye(len(self.whitening)), moment)
         return theta.reshape(*counts.shape[:-1], *self.shape)
 
     @cached_property
+    def left_out(self) -> Array:
+        """θ without each block in turn."""
+        return self.solve((1 - np.eye(BLOCKS))[self.gram.any(axis=(1, 2))])
+
+    @property
     def standard_error(self) -> Array:
-        """By leaving out one block at a time, which allows for any correlation within a block."""
-        estimates = self.solve((1 - np.eye(BLOCKS))[self.gram.any(axis=(1, 2))])
-        return estimates.std(axis=0) * np.sqrt(len(estimates) - 1)
+        return jackknife_error(self.left_out)
+
+
+def jackknife_error(left_out: Array) -> Array:
+    """The standard error of an estimate, from its values with one block left out. Blocks may be correlated within."""
+    return left_out.std(axis=0) * np.sqrt(len(left_out) - 1)
 
 
 def has_independent_columns(Z: Array) -> bool:
-    return len(Z) > Z.shape[1] and bool(np.linalg.svd(Z / column_norms(Z), compute_uv=False)[-1] > 1e-10)
+    return len(Z) > Z.shape[1] and bool(np.linalg.svd(Z / column_norms(Z), compute_uv=False)[-1] > _DEPENDENT)

@@ -1,0 +1,86 @@
+"""Units for the states that do not depend on the ones that the user chose."""
+
+import numpy as np
+import scipy.linalg as la
+from scipy.sparse.csgraph import connected_components
+
+from .linalg import EPS, Array
+
+_ROUNDING = 1e-9  # a link this far below the largest in its row may be a rounding error
+_WEAK = 1e-5  # ... and is taken for one if it is this weak in balanced units too
+_HARMLESS = 1e-12  # so weak a cycle is rounding both ways, and balancing it distorts nothing
+_SETTLED = 1e-3  # change of a logarithm; Newton's method squares it in that last step
+_MOST_STEPS = 60
+
+
+def balanced_scale(links: Array) -> Array:
+    """The units d, with x = d x̃, in which what flows into each state equals what flows out of it.
+
+    ``links[a, b]`` ≥ 0 is how strongly x_b drives x_a. In the new units it is links[a, b] d_b / d_a. Balancing fixes
+    the units within each block of states that all drive each other. One block that drives another is scaled so that
+    the link is as strong as the driven block's own. Only parts that nothing links keep the user's relative units.
+    """
+    scale, block = _within_blocks(links)
+    suspects = (links > 0) & (links < _ROUNDING * links.max(axis=1, keepdims=True))
+    if suspects.any():
+        is_inside = block[:, None] == block
+        strength = rescaled(links, scale) * is_inside
+        strength /= strength.max() or 1.0
+        distorts = ~is_inside | ((strength > _HARMLESS) & (strength <= _WEAK))
+        links = np.where(suspects & distorts, 0.0, links)
+        scale, block = _within_blocks(links)
+    if block.any():
+        scale = scale * _between_blocks(rescaled(links, scale), block)[block]
+    return scale
+
+
+def rescaled(A: Array, scale: Array) -> Array:
+    """D⁻¹AD, for D = diag(scale)."""
+    return A * scale / scale[:, None]
+
+
+def _within_blocks(links: Array) -> tuple[Array, Array]:
+    """The scale, and the number of each state's block."""
+    if links.all():
+        return _osborne(links), np.zeros(len(links), dtype=int)
+    count, block = connected_components(links > 0, connection="strong")
+    scale = np.ones(len(links))
+    for k in range(count):
+        members = np.flatnonzero(block == k)
+        scale[members] = _osborne(links[np.ix_(members, members)])
+    return scale, block
+
+
+def _osborne(links: Array) -> Array:
+    """Osborne's balancing: minimize the convex Σ links[a, b] d_b / d_a over log d, by damped Newton steps."""
+    n = len(links)
+    if n == 1:
+        return np.ones(1)
+    links = links - np.diag(links.diagonal())
+    scale = la.lapack.dgebal(links, scale=1)[3]  # the same to within powers of two, as a start
+    for _ in range(_MOST_STEPS):
+        flows = rescaled(links, scale)
+        inflow, outflow = flows.sum(axis=1), flows.sum(axis=0)
+        # The Hessian is a graph Laplacian. The ridge fixes the common factor, which changes no link.
+        hessian = np.diag((1 + 64 * EPS) * (inflow + outflow)) - flows - flows.T
+        step = np.linalg.solve(hessian, inflow - outflow)
+        step -= step.mean()
+        longest = np.abs(step - step[:, None])[links > 0].max()
+        scale = scale * np.exp(step / max(longest, 1.0))
+        if longest < _SETTLED:
+            break
+    return scale / np.exp(np.log(scale).mean())
+
+
+def _between_blocks(links: Array, block: Array) -> Array:
+    """A factor per block that brings the links between blocks nearest, in logarithms, to the driven block's own."""
+    member = np.eye(block.max() + 1)[block]
+    strength = member.T @ links @ member / member.sum(axis=0)[:, None]
+    own = strength.diagonal()
+    own = np.where(own > 0, own, own.max() or 1.0)
+    linked = (strength > 0) & ~np.eye(len(own), dtype=bool)
+    excess = np.log(strength / own[:, None], out=np.zeros_like(strength), where=linked)
+    # The normal equations of excess[a, b] + f_b − f_a = 0 over the linked pairs.
+    pairs = linked.astype(float) + linked.T
+    laplacian = np.diag(pairs.sum(axis=1)) - pairs
+    return np.exp(np.linalg.lstsq(laplacian, excess.sum(axis=1) - excess.sum(axis=0), rcond=1e-10)[0])

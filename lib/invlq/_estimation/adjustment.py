@@ -1,0 +1,95 @@
+"""The costs of a structure that uncertain gains fit best, and how well: the Gauss–Helmert adjustment.
+
+Write the estimate's error as z, scaled to unit covariance. The slopes of all players, g(θ, z), are affine in the
+weights θ. The smallest ‖z‖² for which some θ makes g vanish is χ², with as many degrees of freedom as there are
+equations beyond the weights. Each step linearizes g at the adjusted z, not at the estimate. That makes the result
+independent of how the condition is written, and is what holds the test to its level.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base.linalg import Array, column_norms, norm, split_inputs, triangular_factor
+from .._game.condition import Condition
+from .._game.profile import Costs, Profile
+from .._inverse.fit import CostFit, costs_of
+from .._inverse.player_fit import PlayerFit
+
+_NUDGE = 1e-3  # standard errors, for the derivative in z
+_ALWAYS_ALLOWED = 1e-6  # relative slope, which stands for rounding and the error of integration
+_RANK_TOLERANCE = 1e-5
+_MOST_STEPS, _HALVINGS = 30, 12
+_SETTLED = 1e-2  # standard errors
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """``costs`` fit the gains at ``z`` exactly, whatever their signs. ``errors`` are their standard errors."""
+
+    chi_square: float
+    degrees_of_freedom: int
+    z: Array
+    costs: Costs
+    errors: Costs
+
+
+def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) -> Adjustment:
+    """``condition_of(z)`` is the condition at an error z of this size, in fixed units. ``fit`` is the one at z = 0."""
+    z, theta, best = np.zeros(size), list(fit.theta), None
+    bases = [player.directions(own)[0] for player, own in zip(fit.players, theta)]
+    for _ in range(_MOST_STEPS):
+        condition = condition_of(z)
+        players = [PlayerFit(condition, forms, i) for i, forms in enumerate(fit.forms)]
+        # Linearize: g + M dθ + J (z' − z) = 0, with each player's equations relative to their own size.
+        costs = costs_of(players, theta)
+        scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
+        g = _slopes(costs, condition) / scale
+        J = np.column_stack(
+            [(_slopes(costs, condition_of(z + step)) / scale - g) / _NUDGE for step in _NUDGE * np.eye(size)]
+        )
+        M = (
+            la.block_diag(*(player.equations[:, 1:] @ basis.T for player, basis in zip(players, bases)))
+            / scale[:, None]
+        )
+        # Generalized least squares for dθ, under the covariance J Jᵀ of the slopes.
+        whitening = np.linalg.inv(triangular_factor(np.vstack([J.T, _ALWAYS_ALLOWED * np.eye(len(g))]))).T
+        lengths = column_norms(whitening @ M)
+        solver = np.linalg.pinv(whitening @ M / lengths) / lengths[:, None]
+        misfit = whitening @ (g - J @ z)
+        change = -solver @ misfit
+        misfit += whitening @ M @ change
+        goal = -(whitening @ J).T @ misfit
+        parts = split_inputs(np.column_stack([change, solver]), [len(basis) for basis in bases], axis=0)
+        theta = [own + part[:, 0] @ basis for own, part, basis in zip(theta, parts, bases)]
+        errors = _standard_errors(players, [part[:, 1:].T @ basis for part, basis in zip(parts, bases)])
+        found = Adjustment(norm(misfit) ** 2, _spare_equations(J, M), z, costs_of(players, theta), errors)
+        if norm(goal - z) < _SETTLED * max(1.0, norm(z) / 10):
+            return found
+        best = best or found
+        # A structure that is far off can ask for gains that do not stabilize.
+        trials = (z + (goal - z) / 2**k for k in range(_HALVINGS))
+        z = next((trial for trial in trials if condition_of(trial).loop.is_stable), z)
+    assert best is not None
+    return best  # unsettled, so only the linearization at the estimate itself can be trusted
+
+
+def _slopes(costs: Costs, condition: Condition) -> Array:
+    point = Profile(costs, condition)
+    return np.concatenate([condition.seen(i, condition.slope(*point.terms(i))).ravel() for i in range(len(point.F))])
+
+
+def _spare_equations(J: Array, M: Array) -> int:
+    """The equations that the weights or the errors can move at all, less the weights."""
+    both = np.hstack([J / (norm(J) or 1.0), M / column_norms(M)])
+    return max(int(np.linalg.matrix_rank(both, tol=_RANK_TOLERANCE)) - M.shape[1], 0)
+
+
+def _standard_errors(players: Sequence[PlayerFit], roots: Sequence[Array]) -> Costs:
+    """The rows of each root are changes of θ whose squares add up to its covariance."""
+    changes = [player.changes(root) for player, root in zip(players, roots)]
+    return Costs(
+        [np.linalg.norm(Q, axis=0) for Q, _ in changes], [[np.linalg.norm(M, axis=0) for M in R] for _, R in changes]
+    )

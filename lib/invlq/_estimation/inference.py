@@ -1,0 +1,281 @@
+"""Costs from a log of a few sensors, without probing, when the plant is known."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.special import chdtrc, ndtri
+
+from .._base import checks as check
+from .._base.display import numbers
+from .._base.errors import ConvergenceError, ExcitationError, InputError, warn_about_data
+from .._base.linalg import EPS, Array, column_norms, norm, right_inverse, row_rank, split_inputs
+from .._game.condition import Condition, condition_at
+from .._game.plant import Plant
+from .._game.profile import Costs
+from .._game.units import Units
+from .._signals.diagnosis import Diagnosis, input_names
+from .._signals.recording import Recording, as_recordings, in_time_of
+from .adjustment import adjust
+from .even_log import EvenLog
+from .gains import GainEstimate
+from .intervals import CostIntervals, checked_level, fit_to_estimate, interval_ends, on_data, structure_doubts
+from .likelihood import ClosedLoop, disturbance_patterns
+from .scoring import Innovations, Maximum, maximize
+
+_FIRST_SAMPLES = 4000  # on which the starts are compared
+_FIRST_STEPS = 40
+_EFFORTS = (1.0, 0.03, 30.0)  # price of the inputs in the regulators that serve as starts
+_SINGULAR = 1e-9  # information about the gains in their worst direction, relative to each one's own
+_MOST_ERROR = 1.0  # standard error of the gains, relative to their size
+_LAGS = 20
+_ALARM = 0.002  # p-value
+_NOISELESS = 1e-5  # share of a signal, below which its errors are those of rounding and integration
+
+
+def infer_costs(
+    recording: Any,
+    plant: Plant,
+    structure: Any = "diagonal",
+    *,
+    sensors: Any = None,
+    K: Any = None,
+    start: Any = None,
+    level: float = 0.95,
+    correct: bool = False,
+    progress: bool = True,
+    **fit_options: Any,
+) -> CostIntervals:
+    """Infer costs from measured signals z = H x + noise, and test their structure. No probing is needed.
+
+    With the plant known, the closed loop is a linear stochastic system whose unknowns are the gains and the noise
+    levels. A Kalman filter gives their likelihood, which is maximized. The condition of `fit_costs` is then fitted by
+    generalized least squares under the gains' covariance. Its minimum is χ², and gives ``p_value``.
+
+    Sensor noise is taken to be white and independent between signals. So are the disturbances, which may act on each
+    state, through each input, and in the shape of a given ``covariance``.
+
+    Parameters
+    ----------
+    recording : a Recording of z, or a list of them: one long run under disturbances, or trials from unknown initial
+        states. Inputs and probing are used if they were logged. Mark a digital controller with ``hold=True``.
+    plant : Plant, in continuous or discrete time. Its C_i are what the players see.
+    structure, fit_options : as in `fit_costs`, such as ``discount`` and ``covariance``.
+    sensors : the (p, n) matrix H. None means that z is the whole state.
+    K : gains that are known, as a list with None for each player whose gain is to be estimated.
+    start : a guess at all the gains. None tries a few regulators.
+    level : nominal coverage of the intervals.
+    correct : also fit an offset on each logged signal.
+    progress : show a bar if the fit takes more than two seconds.
+
+    Raises
+    ------
+    InputError
+        For arguments that do not fit the plant or the recording.
+    ExcitationError
+        If the log does not determine the gains. The message says what to log.
+    ConvergenceError
+        If no maximum of the likelihood is found.
+
+    Warns
+    -----
+    DataWarning
+        If the prediction errors are not white or have an offset, or if the log contradicts the structure.
+    """
+    check.instance(plant, Plant, "plant")
+    recordings, level = in_time_of(as_recordings(recording, needs_inputs=False), plant), checked_level(level)
+    H, known = _checked(recordings[0], plant, sensors, K)
+    log = EvenLog(recordings)
+    warn_about_data(log.notes)
+
+    # The most likely gains. Their units do not depend on those of the state.
+    units = Units.balancing(plant, plant.A, [np.zeros_like(B_i.T) for B_i in plant.B])
+    units = Units(units.state, units.ones.inputs)
+    balanced, covariance = (
+        units.plant(plant),
+        check.covariance(fit_options.get("covariance"), "covariance", plant.n_states),
+    )
+    patterns = disturbance_patterns(balanced, units.covariance(covariance))
+    model = ClosedLoop(log, balanced, H * units.state, known, check.flag(correct, "correct"), patterns)
+    starts = _regulators(balanced) if start is None else [check.gains(start, plant.input_sizes, plant.C, "start")]
+    best = _most_likely(model, starts, progress)
+    entries, offsets, noise, _ = model.parts(best.parameters)
+    root = _gain_errors(model, best, plant, H)
+    gains, diagnosis = model.gains(entries), _diagnosis(model, best.innovations, recordings)
+    notes = (
+        [f"Corrected: the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}."] if correct else []
+    )
+    warn_about_data(list(diagnosis.faults.values()))
+
+    # The costs whose equilibrium is nearest to those gains, measured by their covariance.
+    fit = fit_to_estimate(plant, gains, structure, fit_options)
+
+    def condition_of(z: Array) -> Condition:
+        return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
+
+    found = adjust(condition_of, len(entries), fit)
+    solution = fit.at(condition_of(found.z), fit.nonnegative).solution(gains, at=fit.condition)
+    low, high = (_shifted(found.costs, found.errors, side * ndtri((1 + level) / 2)) for side in (-1, 1))
+    Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.nonnegative, low, found.costs, high)
+    degrees = found.degrees_of_freedom
+    p_value = float(chdtrc(degrees, found.chi_square)) if degrees else math.nan
+    doubts += structure_doubts(p_value, degrees)
+    warn_about_data(doubts)
+    return CostIntervals(
+        on_data(replace(solution, method="infer_costs")),
+        _gain_estimate(model, best, root, known),
+        Q_low,
+        Q_high,
+        R_low,
+        R_high,
+        level,
+        0,
+        0,
+        p_value,
+        degrees,
+        diagnosis,
+        notes=[*log.notes, *notes, *diagnosis.faults.values(), *doubts],
+        sensor_noise=np.sqrt(noise),
+        disturbance=units.inverse.covariance(model.disturbance(best.parameters)),
+    )
+
+
+def _checked(recording: Recording, plant: Plant, sensors: Any, K: Any) -> tuple[Array, list[Array | None]]:
+    n, measured = plant.n_states, recording.n_states
+    if sensors is None and measured != n:
+        raise InputError(
+            f"The recording has {measured} signal(s) and the plant {n} states; pass sensors=H, with z = H x."
+        )
+    if recording.u and recording.input_sizes != plant.input_sizes:
+        raise InputError(f"plant has input sizes {plant.input_sizes}, but the recording has {recording.input_sizes}.")
+    known: list[Array | None] = []
+    for i, K_i in enumerate([None] * plant.n_players if K is None else check.per_player(K, "K", plant.n_players)):
+        known.append(
+            None if K_i is None else check.matrix(K_i, check.label("K", i), plant.input_sizes[i], len(plant.C[i]))
+        )
+    if all(K_i is not None for K_i in known):
+        raise InputError("With both the plant and all gains given there is nothing to infer; use fit_costs.")
+    return np.eye(n) if sensors is None else check.matrix(sensors, "sensors", measured, n), known
+
+
+def _regulators(plant: Plant) -> list[list[Array]]:
+    """Output gains near the regulators of neutral costs, and no gains at all."""
+    idle, B = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B]), np.hstack(plant.B)
+    rate, starts = float(np.abs(idle.loop.poles - (plant.dt is not None)).mean()) or 1.0, []
+    for effort in _EFFORTS:
+        with suppress(la.LinAlgError):
+            F = idle.riccati(B, np.eye(len(B)), effort * np.diag(column_norms(B) ** 2) / rate**2, np.zeros_like(B))[1]
+            starts.append(
+                [F_i @ right_inverse(C_i) for F_i, C_i in zip(split_inputs(F, plant.input_sizes, 0), plant.C)]
+            )
+    return [*starts, [np.zeros((m, len(C_i))) for m, C_i in zip(plant.input_sizes, plant.C)]]
+
+
+def _most_likely(model: ClosedLoop, starts: Sequence[Sequence[Array]], progress: bool) -> Maximum:
+    """Climb from each start on the first samples, until two agree. Then finish on the whole log."""
+    short, tries = model.on(model.log.head(_FIRST_SAMPLES)), list[Maximum]()
+    for K in starts:
+        with suppress(la.LinAlgError):
+            tries.append(maximize(short, *short.first_guess(K), progress, _FIRST_STEPS))
+        misfits = sorted(each.innovations.misfit for each in tries)
+        if len(misfits) > 1 and misfits[1] - misfits[0] < 1:
+            break
+    if not tries:
+        raise ExcitationError("No Kalman filter exists for these sensors: they miss a mode that is not stable. Log it.")
+    best = min(tries, key=lambda each: each.innovations.misfit)
+    _, lower, sizes = model.first_guess(starts[0])
+    return maximize(model, np.maximum(best.parameters, lower), lower, sizes, progress)
+
+
+def _gain_errors(model: ClosedLoop, best: Maximum, plant: Plant, H: Array) -> Array:
+    """A square root of the gains' covariance, allowing for the error of the other parameters."""
+    count, scale = (
+        model.gain_count,
+        np.sqrt(np.where(best.information.diagonal() > 0, best.information.diagonal(), 1.0)),
+    )
+    whole = best.information / np.outer(scale, scale)
+    # The Schur complement of the other parameters, which need not be determined themselves.
+    own = (
+        whole[:count, :count]
+        - whole[:count, count:] @ la.pinvh(whole[count:, count:], atol=_SINGULAR / 100) @ whole[count:, :count]
+    )
+    values, vectors = np.linalg.eigh(own)
+    root = vectors / np.sqrt(np.maximum(values, EPS)) / scale[:count, None]
+    sizes = model.first_guess(model.gains(best.parameters[:count]))[2][:count]
+    is_vague = norm(root / sizes[:, None]) > _MOST_ERROR * max(norm(best.parameters[:count] / sizes), 1.0)
+    if values[0] < _SINGULAR or is_vague:
+        raise ExcitationError(f"The log does not determine the gains. {_what_to_log(model.log, plant, H)}")
+    if not best.settled:
+        raise ConvergenceError(
+            "No maximum of the likelihood was found. Check the plant and the sensors, or pass a start."
+        )
+    return root
+
+
+def _what_to_log(log: EvenLog, plant: Plant, H: Array) -> str:
+    B = np.hstack(plant.B)
+    if not log.u.size and row_rank(B.T) < B.shape[1]:
+        return (
+            "Some inputs push the plant the same way (their B_i are parallel), so only their sum shows. Log the inputs."
+        )
+    A = plant.A / (norm(plant.A) or 1.0)
+    observability = np.vstack([H @ np.linalg.matrix_power(A, k) for k in range(len(A))])
+    hidden = np.flatnonzero(
+        np.linalg.norm(la.null_space(observability / column_norms(observability.T)[:, None]), axis=1) > 0.1
+    )
+    if len(hidden):
+        return f"The sensors do not observe the states {hidden.tolist()}. Log a signal that depends on them."
+    return (
+        "Log more signals or the inputs, record for longer, or start trials from more varied states, so that every "
+        "output of every player moves well beyond the noise."
+    )
+
+
+def _diagnosis(model: ClosedLoop, innovations: Innovations, recordings: list[Recording]) -> Diagnosis:
+    """Under the right model the prediction errors have mean zero, and are white by Box and Pierce's test."""
+    errors, faults = innovations.errors, {}
+    channels = [f"z[{k}]" for k in range(model.log.z.shape[1])] + input_names(recordings[0])
+    size = column_norms(model.signals - model.signals.mean(axis=0)) / len(errors) ** 0.5
+    shares = np.sqrt(np.mean(errors**2, axis=0)) / size
+    noisy = np.flatnonzero(shares > _NOISELESS)
+    if len(noisy):
+        white = np.linalg.qr(errors[:, noisy])[0]  # columns of unit length, at right angles
+        samples, lags = len(white), min(_LAGS, len(white) // 4)
+        if chdtrc(len(noisy), norm(white.sum(axis=0)) ** 2) < _ALARM:
+            k = noisy[np.argmax(np.abs(errors.mean(axis=0)[noisy]) / (shares * size)[noisy])]
+            faults["offset"] = (
+                f"The log has an offset, or another operating point than zero: {channels[k]} has the mean "
+                f"{model.signals[:, k].mean():.3g}, which the model does not predict. Pass correct=True."
+            )
+        statistic = samples * sum(norm(white[lag:].T @ white[:-lag]) ** 2 for lag in range(1, lags + 1))
+        if chdtrc(lags * len(noisy) ** 2, statistic) < _ALARM:
+            unit = errors[:, noisy] / column_norms(errors[:, noisy])
+            own = np.array([np.sum(unit[lag:] * unit[:-lag], axis=0) for lag in range(1, lags + 1)])
+            lag, k = np.unravel_index(np.argmax(np.abs(own)), own.shape)
+            faults["innovations"] = (
+                f"The innovations are not white: those of {channels[noisy[k]]} have the correlation {own[lag, k]:.2f} "
+                f"at a lag of {lag + 1} sample(s). So the model is wrong, and the intervals may miss. Check the "
+                "plant, the sensors and the hold flag, and look for delays, unlogged probing, or noise that is not "
+                "white."
+            )
+    return Diagnosis(faults, channels, shares, errors / size, recordings)
+
+
+def _gain_estimate(model: ClosedLoop, best: Maximum, root: Array, known: Sequence[Array | None]) -> GainEstimate:
+    K, errors = model.gains(best.parameters[: model.gain_count]), model.gains(np.linalg.norm(root, axis=1))
+    errors = [error if K_i is None else np.zeros_like(error) for error, K_i in zip(errors, known)]
+    r_squared, sizes = np.full(len(K), np.nan), [len(K_i) for K_i in K]
+    if model.log.u.size:
+        inputs = slice(-sum(sizes), None)
+        explained = 1 - model.parts(best.parameters)[2][inputs] / np.maximum(model.signals[:, inputs].var(axis=0), EPS)
+        r_squared = np.array([own.min() for own in split_inputs(explained, sizes, axis=0)])
+    return GainEstimate(K, errors, r_squared, [np.zeros(size) for size in sizes], [])
+
+
+def _shifted(costs: Costs, errors: Costs, factor: float) -> Costs:
+    R = [[R_ij + factor * error for R_ij, error in zip(*rows)] for rows in zip(costs.R, errors.R)]
+    return Costs([Q_i + factor * error for Q_i, error in zip(costs.Q, errors.Q)], R)

@@ -1,0 +1,68 @@
+"""The steady-state Kalman filter, and a fast way to run a linear recursion."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base.linalg import Array, column_norms, sym
+from .._base.riccati import discrete_riccati
+
+_FORGOTTEN = 1e-17
+_MARGINAL = 1e-9  # a constant state is neither forgotten nor amplified
+
+
+class Filter(NamedTuple):
+    """The predictor x̂⁺ = transition · x̂ + gain · z, and the covariance of its innovation z − H x̂."""
+
+    transition: Array
+    gain: Array
+    innovation: Array
+
+
+def steady_filter(A: Array, H: Array, process: Array, sensor: Array, cross: Array | None = None) -> Filter:
+    """For x⁺ = A x + d and z = H x + v, given the covariances of d, of v, and between them. It is the dual of LQR.
+
+    Raises LinAlgError if there is no stable filter.
+    """
+    P, gain = discrete_riccati(A.T, H.T, process, sensor, np.zeros_like(H.T) if cross is None else cross)
+    transition = A - gain.T @ H
+    if not np.abs(np.linalg.eigvals(transition)).max() <= 1 + _MARGINAL:
+        raise la.LinAlgError("no filter is stable")
+    return Filter(transition, gain.T, sym(H @ P @ H.T) + sensor)
+
+
+def recursion(transition: Array, pushes: Array) -> Array:
+    """The states x_k of x_{k+1} = transition · x_k + pushes[k] from x_0 = 0. The state is the last axis.
+
+    Each pass adds what came twice as long ago (Hillis and Steele's scan), so there is no loop over the samples.
+    """
+    x = np.concatenate([np.zeros_like(pushes[:1]), pushes[:-1]])
+    power, lag = transition.T, 1
+    while lag < len(x) and np.abs(power).max() > _FORGOTTEN:
+        x[lag:] += x[:-lag] @ power
+        power, lag = power @ power, 2 * lag
+    return x
+
+
+def free_response(transition: Array, H: Array, samples: int) -> Array:
+    """H transitionᵏ for k = 0, 1, ..., with shape (k, p, n). It ends early once nothing is left."""
+    response, power = H[None], transition
+    while len(response) < samples and np.abs(power).max() > _FORGOTTEN:
+        response, power = np.concatenate([response, response @ power]), power @ power
+    return response[:samples]
+
+
+def without_transients(errors: Array, response: Array, lengths: Sequence[int]) -> Array:
+    """Each run starts from an unknown state, so fit its free response to the (k, p) errors, and take that out."""
+    errors, bases, first = errors.copy(), {}, 0
+    for length in lengths:
+        span = min(length, len(response))
+        if span not in bases:
+            stacked = response[:span].reshape(-1, response.shape[2])
+            bases[span] = la.orth(stacked / column_norms(stacked), rcond=1e-9)
+        head = errors[first : first + span].reshape(-1)
+        head -= bases[span] @ (bases[span].T @ head)
+        first += length
+    return errors

@@ -1,0 +1,115 @@
+"""Let NumPy parse a text file whose body is regular. Anything else is left to the reader that can name a bad cell."""
+
+import io
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.linalg import Array
+from .._signals.cells import decimal_mark, is_number
+from .._signals.columns import Columns, positions
+from .._signals.times import NUMERIC_TIMES
+from .table import data_rows
+from .text_file import find_header, open_unpacked, text_rows
+
+_HEAD = 2**18  # bytes in which the header is looked for
+_PIECE = 2**19  # characters parsed at a time
+_SAMPLE_ROWS = 50
+_LONG_NUMBER = 16  # digits, from which a float loses some
+
+
+def read_regular_text(path: Path, names: Sequence[Any], decimal: str | None, time_format: str | None) -> Columns | None:
+    """``names[0]`` is the time column. Gives the numbers that `read_text` would lead to, or None."""
+    with open_unpacked(path) as file:
+        head = file.read(_HEAD)
+        if b"\0" in head or b"\n" not in head:
+            return None
+        try:
+            layout = _Layout(head[: head.rindex(b"\n") + 1], names, decimal, time_format, path)
+            file.seek(0)
+            # Numbers are ASCII, and Latin-1 lets any other byte through.
+            with io.TextIOWrapper(file, "latin-1") as text:
+                return layout.parsed(text)
+        except ValueError:
+            return None
+
+
+class _Layout:
+    """What the first rows say about all of them. Raises ValueError for whatever is not regular."""
+
+    def __init__(
+        self, head: bytes, names: Sequence[Any], decimal: str | None, time_format: str | None, path: Path
+    ) -> None:
+        text, self._delimiter, header_line, header = find_header(head, names, None, path)
+        self._source, self._places = str(path), positions(names, header, str(path))
+        places = list(self._places.values())
+        sample = list(
+            islice(data_rows(text_rows(text, self._delimiter, header_line, path), header, places, ""), _SAMPLE_ROWS)
+        )
+        rows = [row for _, row, _ in sample]
+        if not rows or {len(row) for row in rows} != {len(rows[0])} or len(rows[0]) <= max(places):
+            raise ValueError("the first rows are ragged")
+        if "".join(cell for row in rows for cell in row[len(header) :]).strip():
+            raise ValueError("the rows are longer than the header")
+        self._first_line, self._beyond_header = sample[0][0], range(len(header), len(rows[0]))
+        # Stamps stay text, and columns that nobody asked for are cut to one character.
+        kinds = ["f8" if k in places else "U1" for k in range(len(rows[0]))]
+        stamp = rows[0][places[0]].strip()
+        if not is_number(stamp) or time_format not in (None, *NUMERIC_TIMES):
+            kinds[places[0]] = "O"
+        elif stamp.isdigit() and len(stamp) >= _LONG_NUMBER:
+            kinds[places[0]] = "i8"
+        self._dtype = np.dtype([(str(k), kind) for k, kind in enumerate(kinds)])
+        numbers = [[row[k] for row in rows] for k in places if kinds[k] != "O"]
+        self._decimal = decimal or decimal_mark(numbers)
+        if self._decimal is None or self._decimal == self._delimiter:
+            raise ValueError("the decimal mark is in doubt")
+
+    def parsed(self, file: Any) -> Columns:
+        pieces, lines_read = list[Any](), 0
+        for _ in range(self._first_line - 1):
+            file.readline()
+        while text := file.read(_PIECE) + file.readline():
+            lines = self._lines(text)
+            if lines_read != sum(len(piece) for piece in pieces):
+                raise ValueError("blank rows would put the row numbers out")
+            lines_read += text.count("\n")
+            if lines:
+                pieces.append(self._table(lines))
+        data = {name: np.concatenate([piece[str(k)] for piece in pieces]) for name, k in self._places.items()}
+        data = {name: column.tolist() if column.dtype.hasobject else column for name, column in data.items()}
+        return Columns(self._source, data, range(self._first_line, self._first_line + sum(map(len, pieces))))
+
+    def _lines(self, text: str) -> list[str]:
+        if self._decimal == ",":
+            if "." in text:
+                raise ValueError("a point could group thousands")
+            text = text.replace(",", ".")
+        if "#" in text:
+            raise ValueError("there may be comments")
+        return text.rstrip("\n").split("\n") if text.strip("\n") else []
+
+    def _table(self, lines: list[str]) -> Array:
+        delimiter = None if self._delimiter == " " else self._delimiter
+        load = partial(np.loadtxt, dtype=self._dtype, delimiter=delimiter, comments=None, quotechar='"', ndmin=1)
+        try:
+            table: Any = load(lines)
+        except ValueError:
+            if delimiter is None or self._beyond_header:
+                raise
+            table = load([_with_nan(line, delimiter) for line in lines])
+        if len(table) != len(lines) or any((table[str(k)] != "").any() for k in self._beyond_header):
+            raise ValueError("some rows are blank or too long")
+        return table
+
+
+def _with_nan(line: str, delimiter: str) -> str:
+    """Spell out the empty cells."""
+    cells = line.split(delimiter)
+    if '"' in line or not any(cells):
+        return line
+    return delimiter.join(cell or "nan" for cell in cells)

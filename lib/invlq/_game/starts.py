@@ -1,0 +1,134 @@
+"""Gains from which the search for an equilibrium can begin."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base.errors import NoSolutionError
+from .._base.linalg import Array, column_norms, nearest_semidefinite, norm
+from .condition import DiscreteCondition, format_pole
+from .profile import Profile
+
+_LEAST_WEIGHT = 1e-6  # on every state, relative to the shared weight
+_RANDOM_STARTS = 7
+_DECADES = 2  # by which a random start's input weights may differ from the game's, either way
+_LONGEST_HORIZON = 2000  # steps
+_SETTLED, _DIVERGED = 1e-12, 1e100
+_MOST_STAGES, _SWEEPS_PER_STAGE = 60, 4
+_STAGE_SHARE = 0.7  # of the stability margin, which each stage gives up
+
+
+class Starts:
+    """The starts for a game, cheapest first, with None for one that fails. ``idle`` is the game without feedback."""
+
+    def __init__(self, idle: Profile) -> None:
+        self._idle, self._costs = idle, idle.costs
+
+    def __iter__(self) -> Iterator[Profile | None]:
+        if self._idle.condition.covariance is None:
+            yield _long_horizon(self._idle)
+        yield self.team
+        _check_stabilizable(self._idle)
+        yield self._idle
+        for Q_i, R_i in zip(self._costs.Q, self._costs.R):
+            if all(R_ij.any() for R_ij in R_i):  # one player's cost made everyone's, which solves a zero-sum game
+                yield self._regulator(Q_i, R_i)
+        rng, Q = np.random.default_rng(0), self.shared_weight
+        for attempt in range(1, _RANDOM_STARTS + 1):
+            shares = 10 ** rng.uniform(-_DECADES, _DECADES, len(self._costs.R))
+            R = [share * self._costs.R[i][i] for i, share in enumerate(shares)]
+            yield self._regulator(Q + (attempt % 2) * norm(Q) / len(Q) * np.eye(len(Q)), R)
+
+    @cached_property
+    def shared_weight(self) -> Array:
+        """Σ |Q_i|, made positive definite."""
+        total = np.sum([2 * nearest_semidefinite(Q_i) - Q_i for Q_i in self._costs.Q], axis=0)
+        return total + (_LEAST_WEIGHT * norm(total) or 1.0) * np.eye(len(total))
+
+    @cached_property
+    def team(self) -> Profile | None:
+        """The regulator for the shared weight and each player's own R_ii."""
+        return self._regulator(self.shared_weight, [row[i] for i, row in enumerate(self._costs.R)])
+
+    def _regulator(self, Q: Array, R: Sequence[Array]) -> Profile | None:
+        """The gains at which xᵀQx + Σ u_jᵀR_j u_j is stationary."""
+        B = np.hstack(self._idle.B)
+        try:
+            return self._idle.moved(self._idle.condition.riccati(B, Q, la.block_diag(*R), np.zeros_like(B))[1])
+        except la.LinAlgError:
+            return None
+
+
+def _long_horizon(idle: Profile) -> Profile | None:
+    """In discrete time, the first move of a game that ends far ahead, by backward induction. Otherwise None.
+
+    Given the values X_i of the next step, all gains solve the linear equations R_ii F_i − S_iᵀ = ρ B_iᵀX_i (A − BF).
+    A step takes a few matrix products and no Lyapunov equation, so this is the cheapest start.
+    """
+    condition, (Q, R, S) = idle.condition, idle.costs
+    if not isinstance(condition, DiscreteCondition):
+        return None
+    A, B = condition.loop.A, condition.input_factor * np.hstack(idle.B)
+    owner = np.repeat(np.arange(len(Q)), condition.plant.input_sizes)
+    inputs = np.arange(len(owner))
+    # Stacks over the players, of each one's weights on the state, on all inputs, and between the two.
+    state_weights, input_weights = np.array(Q), np.array([la.block_diag(*R_i) for R_i in R])
+    cross = np.zeros_like(B.T) if S is None else np.hstack(S).T
+    cross_weights = None if S is None else np.array([cross * (owner == i)[:, None] for i in range(len(Q))])
+    own_weights, X, F = input_weights[owner, inputs], state_weights, np.zeros_like(B.T)
+    with suppress(la.LinAlgError):
+        for _ in range(_LONGEST_HORIZON):
+            BX = (B.T @ X)[owner, inputs]
+            previous, F = F, np.linalg.solve(own_weights + BX @ B, BX @ A + cross)
+            size = norm(F)
+            if norm(F - previous) < _SETTLED * size:
+                break
+            A_cl = A - B @ F
+            X = state_weights + F.T @ (input_weights @ F) + A_cl.T @ X @ A_cl
+            if cross_weights is not None:
+                X -= F.T @ cross_weights + cross_weights.mT @ F
+            if not max(size, np.abs(X).max()) < _DIVERGED:
+                return None
+        return idle.moved(F)
+    return None
+
+
+def nearest_output_feedback(point: Profile) -> Profile:
+    """Keep the part of a stabilizing state feedback that each player's output predicts."""
+    kept = [point.condition.playable_part(i, F_i) for i, F_i in enumerate(point.F)]
+    return Profile(point.costs, point.condition.at(kept))
+
+
+def stabilized_by_discounting(point: Profile) -> Profile | None:
+    """Stabilizing output feedback, by a homotopy in the discount.
+
+    Under a heavy enough discount any gains are stable. Let the players lower their costs, which moves the poles away
+    from the boundary, give up part of that margin, and repeat until the discount is the game's own.
+    """
+    goal, loop = point.condition.decay, point.condition.loop
+    decay = goal + max(-2 * loop.margin, float(np.abs(loop.rates).mean()) / 10) or 1.0
+    for _ in range(_MOST_STAGES):
+        point = Profile(point.costs, point.condition.at(point.F, decay))
+        if not point.condition.loop.is_stable:
+            return None
+        if decay == goal:
+            return point
+        for _ in range(_SWEEPS_PER_STAGE):
+            for i in range(len(point.F)):
+                point = point.descended(i)
+        decay = max(goal, decay - _STAGE_SHARE * point.condition.loop.margin)
+    return None
+
+
+def _check_stabilizable(idle: Profile) -> None:
+    """The Popov–Belevitch–Hautus test: [A − λI, B] has full rank at every pole λ that is not stable."""
+    condition, B = idle.condition, np.hstack(idle.B)
+    A, size = condition.loop.A, condition.loop.size or 1.0
+    for pole in condition.loop.poles[condition.loop.rates.real >= 0]:
+        pencil = np.hstack([(A - pole * np.eye(len(A))) / size, B / column_norms(B)])
+        if np.linalg.matrix_rank(pencil) < len(A):
+            place = format_pole(condition.undiscounted(pole))
+            raise NoSolutionError(f"No equilibrium is stable: no input reaches the pole at {place}.")

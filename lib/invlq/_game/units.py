@@ -1,0 +1,80 @@
+"""Balanced units for a plant under feedback, and the gain error that is measured in them."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.balance import balanced_scale, rescaled
+from .._base.linalg import Array, column_norms, norm
+from .plant import Plant
+
+_ZERO_GAIN = 1e-10  # of the size at which a gain starts to matter
+
+
+@dataclass(frozen=True)
+class Units:
+    """x = state · x̃ and u_i = inputs[i] · ũ_i, entry by entry. Methods take the user's units to these."""
+
+    state: Array
+    inputs: list[Array]
+
+    @classmethod
+    def balancing(cls, plant: Plant, A: Array, F: Sequence[Array]) -> "Units":
+        """Balance |A| + |B||F|, whose entries are all rates. So the unit of time does not matter either."""
+        B, drift = plant.B, A if plant.dt is None else A - np.eye(len(A))
+        links = np.abs(drift) + np.abs(np.hstack(B)) @ np.abs(np.vstack(F))
+        state = balanced_scale(links)
+        rate, inputs = rescaled(links, state).max() or 1.0, []
+        for B_i, F_i in zip(B, F):
+            # An input's unit makes its column of B, over the rate, as long as its row of F.
+            reach = column_norms(B_i / state[:, None]) / rate
+            inputs.append(np.sqrt(gain_sizes(F_i * state, 1 / reach) / reach))
+        return cls(state, inputs)
+
+    @property
+    def ones(self) -> "Units":
+        """The balanced units of what is already in these."""
+        return Units(np.ones_like(self.state), [np.ones_like(e) for e in self.inputs])
+
+    @property
+    def inverse(self) -> "Units":
+        return Units(1 / self.state, [1 / e for e in self.inputs])
+
+    def plant(self, plant: Plant) -> Plant:
+        moved = copy(plant)
+        moved.A = rescaled(plant.A, self.state)
+        moved.B = [B_i * e / self.state[:, None] for B_i, e in zip(plant.B, self.inputs)]
+        moved.C = [C_i * self.state for C_i in plant.C]
+        return moved
+
+    def feedback(self, F: Sequence[Array]) -> list[Array]:
+        return [F_i * self.state / e[:, None] for F_i, e in zip(F, self.inputs)]
+
+    def state_weight(self, Q: Array) -> Array:
+        return Q * np.outer(self.state, self.state)
+
+    def input_weights(self, row: Sequence[Any]) -> list[Any]:
+        """One player's row of R. An open weight, None, stays open."""
+        return [None if R_ij is None else R_ij * np.outer(e, e) for R_ij, e in zip(row, self.inputs)]
+
+    def covariance(self, covariance: Array | None) -> Array | None:
+        return None if covariance is None else covariance / np.outer(self.state, self.state)
+
+
+def gain_sizes(F: Array, noticeable: Array) -> Array:
+    """The length of each input's row of F. For a row that is zero to rounding, the length at which it would matter."""
+    sizes = np.linalg.norm(F, axis=1)
+    return np.where(sizes > _ZERO_GAIN * noticeable, sizes, noticeable)
+
+
+def noticeable_gain(B: Array, margin: float) -> Array:
+    """For each input, the size of gain that can move the slowest pole by its distance from instability."""
+    return (abs(margin) or 1.0) / column_norms(B)
+
+
+def relative_error(miss: Array, sizes: Array) -> float:
+    """The root mean square, over a player's inputs, of each row's length relative to its own gain."""
+    return norm(miss / sizes[:, None]) / len(sizes) ** 0.5

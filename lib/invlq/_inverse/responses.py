@@ -1,0 +1,71 @@
+"""How BᵀX answers each weight that a structure allows. X is linear in the running weight, so these span every cost."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base.linalg import Array, column_norms, norm, sym
+from .._base.lyapunov import Lyapunov
+
+_FEWEST_MODAL_STATES = 24  # below this the adjoint equations are as fast
+_MODAL_ENTRIES_PER_STATE = 4
+_MODAL_ACCURACY = 1e-11
+
+
+class Pattern(NamedTuple):
+    """Weights on the signals z = T x. Each row of the sparse ``rows`` is one symmetric weight on z, flattened."""
+
+    T: Array
+    rows: Any
+
+
+def responses(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Array]:
+    """For each pattern, BᵀX with shape (weights, m, n), where X = loop.solve(TᵀWT) for each of its weights W."""
+    n = len(B)
+    entries = sum(len(np.unique(pattern.rows.indices)) for pattern in patterns)
+    if n >= _FEWEST_MODAL_STATES and entries <= _MODAL_ENTRIES_PER_STATE * n:
+        with suppress(la.LinAlgError):
+            found = _by_modes(loop, B, patterns)
+            if _agrees(loop, B, patterns, found):
+                return found
+    return _by_adjoint(loop, B, patterns)
+
+
+def _by_adjoint(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Array]:
+    """Entry (a, b) of BᵀX is ⟨Y, TᵀWT⟩, where Y solves the adjoint equation for B_a e_bᵀ. That is O(n⁴) in all."""
+    n, m = B.shape
+    found = [np.zeros((pattern.rows.shape[0], m, n)) for pattern in patterns]
+    for a, b in np.ndindex(m, n):
+        Y = loop.solve_adjoint(sym(np.outer(B[:, a], np.arange(n) == b)))
+        for (T, rows), result in zip(patterns, found):
+            result[:, a, b] = rows @ (T @ Y @ T.T).ravel()
+    return found
+
+
+def _by_modes(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Array]:
+    """In O(n³) for about n entries. With A = VΛV⁻¹, Z = TV and the Cauchy matrix 𝒞 of the poles,
+
+    bᵀX = ((Z_r ∘ V⁻¹b) 𝒞 ∘ Z_c) V⁻¹   for the weight with a single 1 in row r and column c.
+    """
+    poles, V = np.linalg.eig(loop.A)
+    V_inverse, cauchy, found = np.linalg.inv(V), loop.modal_kernel(poles), []
+    for T, rows in patterns:
+        used = np.unique(rows.indices)
+        r, c = np.divmod(used, len(T))
+        Z = T @ V
+        single = [((Z[r] * b @ cauchy * Z[c]) @ V_inverse).real for b in (V_inverse @ B).T]
+        found.append(np.stack([rows[:, used] @ of_input for of_input in single], axis=1))
+    return found
+
+
+def _agrees(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], found: Sequence[Array]) -> bool:
+    """Eigenvectors can be ill conditioned, so check a random mixture of the weights against the Schur form."""
+    rng, W, mixed = np.random.default_rng(0), np.zeros_like(loop.A), np.zeros_like(B.T)
+    for (T, rows), result in zip(patterns, found):
+        shares = rng.normal(size=len(result)) / column_norms(result.reshape(len(result), -1).T)
+        W += T.T @ (rows.T @ shares).reshape(len(T), len(T)) @ T
+        mixed += np.tensordot(shares, result, 1)
+    return norm(B.T @ loop.solve(W) - mixed) <= _MODAL_ACCURACY * norm(mixed)

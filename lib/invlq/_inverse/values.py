@@ -1,0 +1,185 @@
+"""The value matrices under which a player's gain is optimal, and the choice of R_ii that lets them exist."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .._base.errors import ConvergenceError, NoSolutionError
+from .._base.linalg import EPS, Array, InputSpace, column_norms, is_positive_definite, norm, sym
+from .._game.condition import Condition
+
+_NULL_SHARE = 0.1  # of the tolerance: what N shrinks by more than this, it sends to zero
+_REACHED = 1e-8  # an input's part in the null space of N, for it to count
+_BOOSTS = 10.0 ** np.arange(-2, 11)
+_EIGENVALUE_GAPS = (0, 1e-10, 1e-8, 1e-6, 1e-4)  # relative gaps up to which eigenvalues are taken as equal
+_MOST_CONDITION = 1e8  # of eigenvectors
+_COMPLEX = 1e-7
+_REMEDY = "Allow a cross term with solve(..., cross_term=True), which always works, or get the best fit with fit_costs."
+
+
+class Values:
+    """The symmetric X with BᵀX N = R F, for one player. They exist only if R F N⁺B is symmetric.
+
+    In continuous time N = I. In discrete time a delay or a deadbeat loop gives N = ρ A_cl a null space, whose
+    orthonormal basis is ``free``. Adding t · free freeᵀ to X then changes no slope, and adds the same to Q.
+
+    ``error(R, BX)`` is the gain error. ``N`` is a singular value decomposition or None for I, and its singular values
+    up to ``null`` count as zero.
+    """
+
+    def __init__(
+        self, B: Array, F: Array, player: int, error: Callable[[Array, Array], float], N: Any = None, null: float = 0.0
+    ) -> None:
+        self.B, self.player, self.inputs, self._error = B, player, InputSpace(B), error
+        self._F, self.free, self._lever = F, np.zeros((len(B), 0)), None
+        if N is not None:
+            U, singular, Vt = N
+            rank = int(np.sum(singular > null))
+            self._F, self.free = F @ Vt[:rank].T / singular[:rank] @ U[:, :rank].T, U[:, rank:]
+            self._lever = U.T / np.maximum(singular, null)[:, None]
+
+    @classmethod
+    def of(cls, condition: Condition, i: int, tolerance: float) -> "Values":
+        def error(R: Array, BX: Array) -> float:
+            return condition.gain_error(i, condition.miss(i, R, BX))
+
+        return cls(condition.plant.B[i], condition.F[i], i, error, condition.singular_form(), _NULL_SHARE * tolerance)
+
+    def smallest(self, R: Array) -> Array:
+        """The smallest X, or a near miss if R allows none."""
+        return self.inputs.least_norm(self._rows(R))
+
+    def boosted(self, R: Array) -> Iterator[Array]:
+        """The smallest X, and then X with ever more weight on the free directions."""
+        X = self.smallest(R)
+        yield X
+        size = max(norm(X), norm(R) / (norm(self.B) ** 2 or 1.0))
+        for boost in _BOOSTS if self.free.size else []:
+            yield X + boost * size * self.free @ self.free.T
+
+    @property
+    def is_partly_free(self) -> bool:
+        """Whether the free directions act on the curvature."""
+        return norm(self.free.T @ self.B / column_norms(self.B)) > _REACHED
+
+    def _rows(self, R: Array) -> Array:
+        """BᵀX = R F N⁺. Where N is small, BᵀX can change a lot for a small slope, and so makes BᵀXB symmetric.
+
+        A slope Z adds Z·lever. With P = lever·B, the smallest Z that cancels the asymmetry D is ΛPᵀ, where
+        Λ PᵀP + PᵀP Λ = −D.
+        """
+        rows = R @ self._F
+        if self._lever is None or len(R) == 1:
+            return rows
+        D = rows @ self.B - self.B.T @ rows.T
+        U, singular, Vt = np.linalg.svd(self._lever @ self.B, full_matrices=False)
+        sums = singular[:, None] ** 2 + singular**2
+        rotated = np.divide(-Vt @ D @ Vt.T, sums, out=np.zeros_like(sums), where=sums > (EPS * singular[0]) ** 2)
+        return rows + Vt.T @ (rotated * singular) @ U.T @ self._lever
+
+    def miss(self, R: Array) -> float:
+        """The least gain error under this R."""
+        return min(self._error(R, self.B.T @ X) for X in self.boosted(R))
+
+    def own_weight(self, given: Array | None, tolerance: float, preferred: Array | None = None) -> Array:
+        """Check the given R_ii, or choose one: ``preferred``, or else the identity, wherever that works."""
+        if given is not None and self.miss(given) <= tolerance:
+            return given
+        best, least, i = None, tolerance, self.player
+        for candidate in chain([] if preferred is None else [preferred], self._candidates()):
+            if is_positive_definite(candidate) and (error := self.miss(candidate)) <= least:
+                best, least = candidate, error
+                if error <= tolerance / 100:
+                    break
+        if given is not None and (best is not None or self.is_partly_free):
+            raise NoSolutionError(
+                f"The given R[{i}][{i}] cannot work for player {i + 1}: no symmetric X gives its gain, which needs "
+                f"{self._symmetry} to be symmetric (the gain would be missed by {self.miss(given):.1e}). "
+                f"Pass R=None to choose one that works. {_REMEDY}"
+            )
+        if best is None and self.is_partly_free:
+            raise ConvergenceError(f"No R_ii was found for player {i + 1}, whose loop is singular; pass one. {_REMEDY}")
+        if best is None:
+            raise NoSolutionError(f"No R_ii works for player {i + 1}: {self._obstacle()}. {_REMEDY}")
+        return best
+
+    def admissible_weights(self) -> list[Array]:
+        """A basis of the symmetric R that have an X. Where rounding leaves none, the one that comes nearest."""
+        identity = np.eye(len(self._F))
+        units = np.array([sym(np.outer(identity[a], identity[b])) for a, b in zip(*np.triu_indices(len(identity)))])
+        misses = np.array([(self.B.T @ self.inputs.least_norm(E @ self._F) - E @ self._F).ravel() for E in units])
+        _, singular, Vt = np.linalg.svd(misses.T / norm(self._F))
+        rank = min(np.sum(singular > 1e-9), len(units) - 1)
+        return list(np.tensordot(Vt[rank:], units, 1))
+
+    def _candidates(self) -> Iterator[Array]:
+        """The identity, then V⁻ᵀV⁻¹ for eigenvectors V of F B, merging ever less close eigenvalues."""
+        m, active = len(self._F), self.inputs.range.shape[1]
+        yield np.eye(m)
+        basis = self._active_and_idle()
+        if basis is None or not active:
+            return
+        product = np.linalg.solve(basis, self._F @ self.B @ basis)[:active, :active]
+        for gap in _EIGENVALUE_GAPS:
+            V = basis @ la.block_diag(_eigenvectors(product, gap), np.eye(m - active))
+            if np.linalg.cond(V) < _MOST_CONDITION:
+                inverse = np.linalg.inv(V)
+                R = sym(inverse.T @ inverse)
+                yield R / R[0, 0]
+
+    def _active_and_idle(self) -> Array | None:
+        """A basis of the inputs: first directions that contain the range of F, then those that B ignores."""
+        idle = self.inputs.idle_inputs / column_norms(self.inputs.idle_inputs)
+        if not idle.size:
+            return np.eye(len(self._F))
+        used = la.orth(self._F, rcond=1e-10)
+        rest = la.null_space(np.hstack([used, idle]).T, rcond=1e-8)
+        basis = np.hstack([used, rest, idle])
+        return basis if basis.shape[1] == len(self._F) else None
+
+    _symmetry = "R K C B (in discrete time, R K C A_cl⁻¹B)"
+
+    def _obstacle(self) -> str:
+        if self._active_and_idle() is None:
+            return "its gain spends effort on a combination of inputs that has no effect on the state"
+        values = np.linalg.eigvals(self._F @ self.B)
+        worst = values[np.argmax(np.abs(values.imag))]
+        fault = "is not diagonalizable"
+        if abs(worst.imag) > _COMPLEX * np.abs(values).max():
+            fault = f"has the complex eigenvalue {worst:.4g}"
+        return f"{self._symmetry} must be symmetric, but without R that product {fault}"
+
+
+def _eigenvectors(M: Array, gap: float) -> Array:
+    """Real eigenvectors, orthonormal within each cluster of eigenvalues."""
+    values = np.sort(np.linalg.eigvals(M).real)
+    clusters = np.split(values, np.flatnonzero(np.diff(values) > gap * np.abs(values).max()) + 1)
+    # The last right singular vectors of M − λI span its eigenspace.
+    return np.hstack([np.linalg.svd(M - c.mean() * np.eye(len(M)))[2][-len(c) :].T for c in clusters])
+
+
+def minimizing_value(condition: Condition, values: Values, R: Array, tolerance: float) -> Array:
+    """The smallest X that also gives the cost a minimum, or failing that the one with the least gain error."""
+    i, best, least = values.player, None, np.inf
+    for X in values.boosted(R):
+        BX = values.B.T @ X
+        if not condition.is_minimum(i, R, BX):
+            continue
+        error = condition.gain_error(i, condition.miss(i, R, BX))
+        if error < least:
+            best, least = X, error
+        if error <= tolerance / 2:
+            break
+    if best is not None:
+        return best
+    curvature = la.eigvalsh(sym(condition.curvature(i, R, BX)), R)[0]
+    if curvature > -tolerance or values.is_partly_free:
+        raise ConvergenceError(f"No cost was found that has a minimum at the gain of player {i + 1}. {_REMEDY}")
+    raise NoSolutionError(
+        f"No cost has its minimum at the gain of player {i + 1}. In discrete time R_ii + ρ BᵀXB must be positive "
+        f"definite, but the gain fixes BᵀXB, and gives it the eigenvalue {curvature:.3g} relative to R_ii, whatever Q "
+        f"is. {_REMEDY}"
+    )

@@ -1,0 +1,153 @@
+"""From named columns, wherever they were read, to the arrays of a recording."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from .._base import checks as check
+from .._base.errors import InputError
+from .._base.linalg import Array, first_true
+from .cells import decimal_mark, is_missing, is_number, parse_numbers, whole_numbers
+from .columns import Columns, Selection
+from .rates import at_one_rate, blank_rows
+from .times import NUMERIC_TIMES, in_seconds, parse_times
+
+
+@dataclass(frozen=True)
+class Samples:
+    t: Array
+    x: Array
+    u: list[Array]
+    probe: list[Array] | None
+    breaks: list[int]
+    notes: list[str]
+
+
+def samples_from_columns(
+    columns: Columns,
+    selection: Selection,
+    hold: bool,
+    decimal: str | None,
+    time_format: str | None,
+    time_unit: str | None,
+) -> Samples:
+    """The one path for every format. It uses up ``columns.data``, so that a long log is not held twice."""
+    notes = list(columns.notes)
+    t, values = _numeric(columns, selection.time, decimal, time_format, time_unit, notes)
+    restarts = _continue_clock(t, columns, notes)
+    rows = _rows_in_range(t, selection.time_range, columns.source)
+    for name, column in [(selection.time, t[:, None]), *values.items()]:
+        if (k := first_true(np.isinf(column).any(axis=1)[rows])) is not None:
+            raise InputError(
+                f"{columns.place(name, rows[k])}: the value is infinite. Correct it, or leave the cell empty."
+            )
+    rows = _without_repeats(t, values, rows, columns, selection.time, notes)
+    inputs = [name for names in [*selection.inputs, *(selection.probes or [])] for name in names]
+    rows = at_one_rate(t, values, rows, inputs, hold, notes)
+    complete = _complete_rows(t, values, rows, columns, selection.time, notes)
+    kept = rows[complete]
+    breaks = {
+        *(np.flatnonzero(np.diff(np.flatnonzero(complete)) > 1) + 1).tolist(),
+        *np.searchsorted(kept, restarts).tolist(),
+    }
+    values[selection.time] = t[:, None]
+    chosen = slice(None) if len(kept) == len(t) else kept
+
+    def stack(names: list[Any]) -> Array:
+        return values[names[0]][chosen] if len(names) == 1 else np.hstack([values[name][chosen] for name in names])
+
+    probe = None if selection.probes is None else [stack(names) for names in selection.probes]
+    u = [stack(names) for names in selection.inputs]
+    return Samples(t[chosen], stack(selection.states), u, probe, sorted(breaks - {0, len(kept)}), notes)
+
+
+def _numeric(
+    columns: Columns, time: Any, decimal: str | None, time_format: str | None, time_unit: str | None, notes: list[str]
+) -> tuple[Array, dict[Any, Array]]:
+    """The times, and the other columns as matrices. Both are copies."""
+    check.choice(decimal, "decimal", [None, ".", ","])
+    data, locate = columns.data, partial(columns.place, time)
+    if isinstance(data[time], list):
+        first = list(islice((cell for cell in data[time] if not is_missing(cell)), 3))
+        if first and time_format not in NUMERIC_TIMES and (time_format or not any(map(is_number, first))):
+            data[time], time_unit = parse_times(data[time], time_format, locate), "s"
+        else:
+            data[time] = whole_numbers(data[time])
+    text = [name for name, cells in data.items() if isinstance(cells, list)]
+    mark = decimal or decimal_mark([data[name] for name in text])
+    for name in text:
+        data[name] = parse_numbers(data[name], mark, decimal is not None, partial(columns.place, name))
+    t = in_seconds(data.pop(time), time_unit or NUMERIC_TIMES.get(time_format or ""), locate, notes)
+    return t, {name: np.array(data.pop(name), dtype=float).reshape(len(t), -1) for name in list(data)}
+
+
+def _continue_clock(t: Array, columns: Columns, notes: list[str]) -> list[int]:
+    """Where time starts again below a repeated header, move it on past the segment before. Gives those rows."""
+    restarts = [k for k in columns.restarts if 0 < k < len(t) and t[k] <= t[k - 1]]
+    for k in restarts:
+        t[k:] += t[k - 1] - t[k] + np.nanmedian(np.abs(np.diff(t[: k + 1])))
+    if restarts:
+        notes.append(
+            f"{columns.source}, row {columns.rows[restarts[0]]}: time starts again. The {len(restarts) + 1} runs were "
+            "laid end to end, as separate segments."
+        )
+    return restarts
+
+
+def _rows_in_range(t: Array, time_range: Sequence[float], source: str) -> Array:
+    start, end = time_range
+    inside = np.flatnonzero((t >= start) & (t <= end))
+    if len(inside) < 2:
+        known = t[~np.isnan(t)]
+        span = f"; its times run from {check.stamp(known.min())} to {check.stamp(known.max())}" if len(known) else ""
+        raise InputError(f"{source} has fewer than two samples in the time range{span}.")
+    return np.arange(0 if start == -np.inf else inside[0], len(t) if end == np.inf else inside[-1] + 1)
+
+
+def _without_repeats(
+    t: Array, values: dict[Any, Array], rows: Array, columns: Columns, time: Any, notes: list[str]
+) -> Array:
+    """Merge rows of one time whose values do not conflict. Any other time must come after the one before it."""
+    timed, merged = rows[~np.isnan(t[rows])], []
+    for k in np.flatnonzero(np.diff(t[timed]) <= 0):
+        earlier, later = timed[k], timed[k + 1]
+        if t[later] < t[earlier] or any(np.any(np.abs(M[later] - M[earlier]) > 0) for M in values.values()):
+            raise InputError(
+                f"{columns.place(time, later)}: time {'repeats' if t[later] == t[earlier] else 'runs backwards'} "
+                f"({check.stamp(t[later])} after {check.stamp(t[earlier])}). Save time with enough digits, and "
+                "separate runs in separate files."
+            )
+        for M in values.values():
+            M[later] = np.fmax(M[later], M[earlier])
+        merged.append(earlier)
+    if not merged:
+        return rows
+    notes.append(
+        f"{columns.place(time, merged[0])}: this time is written twice, with no conflict. "
+        f"{len(merged)} repeated row(s) were merged with the next."
+    )
+    return np.setdiff1d(rows, merged)
+
+
+def _complete_rows(
+    t: Array, values: dict[Any, Array], rows: Array, columns: Columns, time: Any, notes: list[str]
+) -> Array:
+    absent = {name: blank_rows(column)[rows] for name, column in [(time, t[:, None]), *values.items()]}
+    complete = ~np.any(list(absent.values()), axis=0)
+    if not complete.all():
+        name = max(absent, key=lambda name: absent[name].sum())
+        place = columns.place(name, rows[np.argmax(absent[name])])
+        if complete.sum() < 2:
+            raise InputError(
+                f"{place}: the value is missing, and fewer than two rows are complete. If it is a formula, save the "
+                "file from a spreadsheet program, which stores its result."
+            )
+        notes.append(
+            f"{place}: the value is missing. {np.sum(~complete)} incomplete row(s) were dropped, which splits the "
+            f"recording into {np.sum(np.diff(np.flatnonzero(complete)) > 1) + 1} segment(s)."
+        )
+    return complete

@@ -1,0 +1,221 @@
+"""Costs and plants from partial logs."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from oracles import assert_all_close
+from scipy.stats import multivariate_normal
+
+import invlq
+from invlq import (
+    DataWarning,
+    ExcitationError,
+    Game,
+    InputError,
+    Plant,
+    Recording,
+    examples,
+    identify_plant,
+    infer_costs,
+    simulate,
+)
+from invlq._estimation.even_log import EvenLog
+from invlq._estimation.likelihood import ClosedLoop
+
+MASSES = examples.two_masses()
+OWN_MASS = [Q > 0 for Q in MASSES.game.Q]
+POSITIONS, FORCES = np.eye(4)[:2], np.diag([0, 0, 1.0, 1.0])
+
+
+def natural(case=MASSES, seed=0, duration=800, **options):
+    run = simulate(
+        case.plant, case.K, duration, 0.1, probing=None, noise=0.02, disturbance=FORCES, seed=seed, **options
+    )
+    return Recording(run.t, run.x[:, :2], hold=run.hold)
+
+
+def releases(case=MASSES, seed=0, H=POSITIONS, inputs=False, **options):
+    rng, logs = np.random.default_rng(seed), []
+    for _ in range(6):
+        run = simulate(case.plant, case.K, 6, 0.05, probing=None, seed=rng, **options)
+        u = [rng.normal(u_i, 0.01 * (not run.hold) + 1e-6) for u_i in run.u] if inputs else None
+        logs.append(Recording(run.t, rng.normal(run.x @ H.T, 0.005), u, run.hold))
+    return logs
+
+
+def assert_covers(result, Q, width):
+    """The truth lies within twice the interval, which is narrow."""
+    for found, low, high, true in zip(result.solution.Q, result.Q_low, result.Q_high, Q):
+        assert np.all(np.abs(found - true) <= high - low + 1e-9) and np.all(high - low <= width * np.abs(true).max())
+
+
+def test_long_run_under_disturbances():
+    log = natural(duration=2400)
+    result = infer_costs(log, MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    assert_covers(result, MASSES.game.Q, 0.6)
+    assert result.degrees_of_freedom == 4 and result.p_value > 0.01
+    assert result.sensor_noise == pytest.approx(0.02 * log.x.std(axis=0), rel=0.1)
+    assert result.disturbance == pytest.approx(FORCES, abs=0.1)
+
+
+def test_likelihood_is_that_of_the_whole_log():
+    """Against the Gaussian density of all samples at once, with the filter's steady spread at the start."""
+    plant, rng = Plant([[0.9, 0.2], [0, 0.7]], [[0, 1]], dt=1), np.random.default_rng(0)
+    z, H, A = rng.normal(size=(30, 1)), np.array([[1.0, 0]]), plant.closed_loop([[0.1, 0.2]])
+    model = ClosedLoop(EvenLog([Recording(range(30), z, discrete=True)]), plant, H, [None], False, [np.eye(2)])
+    seen = np.vstack([H @ np.linalg.matrix_power(A, k) for k in range(30)])
+    pushes = np.hstack([np.vstack([np.zeros((k, 2)), seen[:-k]]) for k in range(1, 30)])
+    spread = (
+        seen @ la.solve_discrete_are(A.T, H.T, 0.3 * np.eye(2), 0.5) @ seen.T
+        + 0.3 * pushes @ pushes.T
+        + 0.5 * np.eye(30)
+    )
+    start = la.solve(seen.T @ la.solve(spread, seen), seen.T @ la.solve(spread, z))
+    density = multivariate_normal((seen @ start).ravel(), spread).logpdf(z.ravel())
+    assert model(np.array([0.1, 0.2, 0.5, 0.3])).misfit == pytest.approx(-density - 15 * np.log(2 * np.pi))
+
+
+@pytest.mark.parametrize("inputs", [False, True])
+@pytest.mark.parametrize("hold", [False, True])
+def test_short_trials(hold, inputs):
+    result = infer_costs(releases(hold=hold, inputs=inputs), MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    assert_covers(result, MASSES.game.Q, 0.06)
+
+
+@pytest.mark.parametrize("hold", [False, True])
+def test_logged_probing_is_used(hold):
+    run = simulate(MASSES.plant, MASSES.K, 60, 0.05, hold=hold, noise=0.01)
+    log = Recording(
+        run.t,
+        run.x[:, :2],
+        [u + 1e-3 * np.random.default_rng(i).normal(size=u.shape) for i, u in enumerate(run.u)],
+        hold,
+        probe=run.probe,
+    )
+    assert_covers(
+        infer_costs(log, MASSES.plant, OWN_MASS, sensors=POSITIONS, K=[MASSES.K[0], None]), MASSES.game.Q, 0.05
+    )
+
+
+def test_other_units_give_the_same_costs():
+    d, old, logs = np.array([1e-3, 1, 1e2, 1e-2]), MASSES.plant, releases()
+    plant = Plant(old.A * d / d[:, None], [B / d[:, None] * 1e3 for B in old.B])
+    there = infer_costs([Recording(log.t, log.x / d[:2]) for log in logs], plant, OWN_MASS, sensors=POSITIONS)
+    assert_all_close(
+        [Q / np.outer(d, d) * 1e6 for Q in there.solution.Q],
+        infer_costs(logs, old, OWN_MASS, sensors=POSITIONS).solution.Q,
+        5e-3,
+    )
+
+
+@pytest.mark.parametrize("dt", [None, 0.05])
+def test_output_feedback_on_average_under_a_discount(dt):
+    old, e = MASSES.plant, np.eye(4)
+    A, B = (old.A, old.B) if dt is None else (e + dt * old.A, [dt * B for B in old.B])
+    game = Game(Plant(A, B, [e[::2], e[1::2]], dt), MASSES.game.Q, 1, discount=0.99, covariance=FORCES)
+    case = examples.Example(game.plant, invlq.nash_equilibrium(game).K)
+    result = infer_costs(
+        releases(case), game.plant, "output diagonal", sensors=POSITIONS, discount=0.99, covariance=FORCES
+    )
+    assert_covers(result, game.Q, 0.06)
+    assert result.degrees_of_freedom == 0 and np.isnan(result.p_value) and "no evidence" in repr(result)
+
+
+def test_wrong_structure_is_caught_by_both_routes():
+    case = examples.two_masses(coupling=10)
+    with pytest.warns(DataWarning, match="contradicts the assumed structure"):
+        assert infer_costs(natural(case), case.plant, OWN_MASS, sensors=POSITIONS).p_value < 1e-4
+    with pytest.warns(DataWarning) as caught:
+        result = invlq.bootstrap_costs(simulate(case.plant, case.K, noise=0.01), None, OWN_MASS, resamples=20)
+    assert result.p_value < 1e-4 and result.degrees_of_freedom == 4 and "structure" in str(caught[-1].message)
+
+
+@pytest.mark.filterwarnings("ignore::invlq.DataWarning")
+@pytest.mark.parametrize("route", ["infer", "bootstrap"])
+def test_right_structure_is_seldom_rejected(route):
+    def p_value(seed):
+        if route == "infer":
+            return infer_costs(releases(seed=seed), MASSES.plant, OWN_MASS, sensors=POSITIONS).p_value
+        log = simulate(MASSES.plant, MASSES.K, 30, 0.02, noise=0.02, seed=seed)
+        return invlq.bootstrap_costs(log, None, OWN_MASS, resamples=20).p_value
+
+    p = np.array([p_value(seed) for seed in range(20)])
+    assert np.sum(p < 0.05) <= 3 and 0.3 < p.mean() < 0.9
+
+
+def test_parallel_players_need_their_inputs_logged(cart):
+    with pytest.raises(ExcitationError, match="parallel.*Log the inputs"):
+        infer_costs(releases(cart, H=np.eye(2)[:1]), cart.plant, sensors=[1, 0])
+    assert_covers(
+        infer_costs(releases(cart, H=np.eye(2)[:1], inputs=True), cart.plant, sensors=[1, 0]), cart.game.Q, 0.3
+    )
+
+
+def test_unobserved_states_are_named():
+    case = examples.Example(Plant(np.diag([-1, -2]), list(np.eye(2)), list(np.eye(2))), [1, 1])
+    with pytest.raises(ExcitationError, match=r"do not observe the states \[1\]"):
+        infer_costs(releases(case, H=np.eye(2)[:1]), case.plant, "output", sensors=[1, 0])
+
+
+def test_offset_and_coloured_errors_are_reported():
+    log = natural()
+    shifted = Recording(log.t, log.x + [0.1, 0])
+    with pytest.warns(DataWarning) as caught:
+        infer_costs(shifted, MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    assert "offset" in str(caught[0].message) and "z[0]" in str(caught[0].message)
+    assert_covers(infer_costs(shifted, MASSES.plant, OWN_MASS, sensors=POSITIONS, correct=True), MASSES.game.Q, 1.2)
+    humming = Recording(log.t, log.x + 0.01 * np.sin(15 * log.t)[:, None])
+    with pytest.warns(DataWarning) as caught:
+        infer_costs(humming, MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    assert "not white" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "pass sensors=H"),
+        ({"sensors": np.eye(4)}, "sensors has shape"),
+        ({"sensors": POSITIONS, "K": MASSES.K}, "nothing to infer"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        infer_costs(natural(duration=5), MASSES.plant, **options)
+
+
+def outputs_log(plant, hold, noise=0.01):
+    run = simulate(plant, MASSES.K, 150, 0.05, hold=hold, noise=noise)
+    return Recording(run.t, run.x[:, :2], run.u, hold, probe=run.probe, discrete=run.discrete)
+
+
+def response(plant, H):
+    return H @ la.solve(np.exp(0.1j) * np.eye(plant.n_states) - plant.A, np.hstack(plant.B))
+
+
+@pytest.mark.parametrize(("hold", "dt"), [(False, None), (True, None), (True, 0.05)])
+def test_plant_from_outputs_alone(hold, dt, tmp_path):
+    true = (
+        MASSES.plant if dt is None else Plant(np.eye(4) + dt * MASSES.plant.A, [dt * B for B in MASSES.plant.B], dt=dt)
+    )
+    plant = identify_plant(outputs_log(true, hold), [[1, 0], [0, 1]], order="auto")
+    assert (plant.n_states, plant.dt) == (4, dt) and "basis is arbitrary" in repr(plant)
+    assert response(plant, np.vstack(plant.C)) == pytest.approx(response(true, POSITIONS), rel=0.01, abs=1e-3)
+    invlq.save(tmp_path / "plant.json", plant)
+    assert repr(invlq.load(tmp_path / "plant.json")) == repr(plant)
+
+
+def test_given_order_is_used_and_doubted():
+    log = outputs_log(MASSES.plant, hold=True)
+    with pytest.warns(DataWarning) as caught:
+        assert identify_plant(log, order=2).n_states == 2
+    assert "shows 4 states, not 2" in str(caught[0].message)
+    with pytest.raises(InputError, match="probing must be logged"):
+        identify_plant(Recording(log.t, log.x, log.u), order=4)
+
+
+def test_unclear_order_gets_a_warning():
+    log, rng = outputs_log(MASSES.plant, hold=True, noise=1), np.random.default_rng(0)
+    noisy = Recording(log.t, log.x, [rng.normal(u, 0.5) for u in log.u], True, probe=log.probe)
+    with pytest.warns(DataWarning) as caught:
+        identify_plant(noisy, order="auto")
+    assert "order is unclear" in str(caught[0].message)
