@@ -13,7 +13,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Another backend would drop the inline figures.
 unexport MPLBACKEND
 
-.PHONY: figures test test-browser test-lowest lint lab html notebooks constraints $(RUNS)
+.PHONY: figures test test-browser test-lowest lint lab html handouts notebooks constraints $(RUNS)
 
 figures: $(READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
@@ -33,7 +33,7 @@ test: $(READY)
 	$(PYTEST) -n 2
 	$(PYTEST) -n 2 --dist loadscope --nbval-lax --nbval-current-env build/nbval/notebooks/*.ipynb
 
-test-browser: $(READY)
+test-browser: build/html/index.html
 	$(BIN)/pytest -q -m browser tests/course/test_browser.py
 
 # The library's tests, at the lowest versions that pyproject.toml allows. Some of those need Python 3.11 or 3.12.
@@ -51,10 +51,15 @@ lint: $(READY)
 lab: $(READY)
 	$(BIN)/jupyter lab notebooks/00_start_here.ipynb --ServerApp.root_dir=.
 
+# From the stored outputs. A warning or a broken link fails the build.
 html: $(READY)
-	$(BIN)/jupyter nbconvert --to html --output-dir build/html $(NOTEBOOKS)
-	sed -i.bak -E 's/(href="[0-9]{2}_[a-z_]+)\.ipynb/\1.html/g' build/html/*.html && rm build/html/*.bak
-	cp build/html/00_start_here.html build/html/index.html
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/html
+
+build/html/index.html:
+	$(MAKE) html
+
+handouts: $(READY)
+	$(BIN)/python tools/handouts.py build/handouts
 
 # Refreshes the outputs stored in notebooks/. Sliders are dropped from them: they need a running kernel.
 notebooks: $(READY)

@@ -1,4 +1,4 @@
-"""Move a slider in a real JupyterLab, on loopback."""
+"""Move a slider in a real JupyterLab, and read the built site, both on loopback."""
 
 import json
 import os
@@ -6,7 +6,10 @@ import secrets
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -14,6 +17,7 @@ from playwright.sync_api import expect, sync_playwright
 
 pytestmark = pytest.mark.browser
 NOTEBOOK = Path(__file__).parents[2] / "notebooks/02_model_based.ipynb"
+SITE = Path(__file__).parents[2] / "build/html"
 QUIET = ["gpu", "quic", "background-networking", "component-update", "sync"]
 PATIENCE = 120_000  # ms
 
@@ -43,23 +47,59 @@ def lab(tmp_path):
             server.terminate()
 
 
-def test_slider_redraws_the_plot(lab):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+@pytest.fixture
+def site():
+    assert (SITE / "index.html").exists(), "Build the site first: make html"
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=SITE)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}/"
+        server.shutdown()
+
+
+@pytest.fixture
+def page():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     assert chromium, "This test needs Chromium on PATH; on Debian, run: apt-get install chromium"
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=[f"--disable-{name}" for name in QUIET])
         page = browser.new_page()
         page.set_default_timeout(PATIENCE)
-        page.goto(lab)
-        # Run All is dropped until the kernel has answered. The toolbar's indicator says idle before there is one.
-        page.locator("#jp-main-statusbar").get_by_text("(ipykernel) | Idle").wait_for()
-        page.get_by_role("menuitem", name="Run", exact=True).click()
-        page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
+        yield page
 
-        plot = page.locator(".widget-interact img")
-        before = plot.get_attribute("src")
-        page.locator(".widget-interact .noUi-handle").press("ArrowRight")
-        expect(page.locator(".widget-interact .widget-readout")).to_have_text("0.65", timeout=PATIENCE)
-        expect(plot).not_to_have_attribute("src", before, timeout=PATIENCE)
-        assert plot.get_attribute("src").startswith("data:image/png")
-        assert not page.locator("mjx-merror").count()
+
+def test_slider_redraws_the_plot_and_solutions_are_folded(lab, page):
+    page.goto(lab)
+    # Run All is dropped until the kernel has answered. The toolbar's indicator says idle before there is one.
+    page.locator("#jp-main-statusbar").get_by_text("(ipykernel) | Idle").wait_for()
+    expect(page.locator(".jp-InputPlaceholder").get_by_text("# Solution")).to_have_count(3, timeout=PATIENCE)
+    expect(page.locator(".jp-RenderedMarkdown details:not([open])")).to_have_count(3, timeout=PATIENCE)
+    page.get_by_role("menuitem", name="Run", exact=True).click()
+    page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
+
+    plot = page.locator(".widget-interact img")
+    before = plot.get_attribute("src")
+    page.locator(".widget-interact .noUi-handle").press("ArrowRight")
+    expect(page.locator(".widget-interact .widget-readout")).to_have_text("0.65", timeout=PATIENCE)
+    expect(plot).not_to_have_attribute("src", before, timeout=PATIENCE)
+    assert plot.get_attribute("src").startswith("data:image/png")
+    assert not page.locator("mjx-merror").count()
+
+
+def test_site_typesets_offline_unfolds_solutions_and_searches(site, page):
+    outside = []
+    page.route(lambda url: not url.startswith(site), lambda route: (outside.append(route.request.url), route.abort()))
+    for path in sorted(SITE.glob("notebooks/*.html"), reverse=True):
+        page.goto(f"{site}notebooks/{path.name}")
+        page.wait_for_function("[...document.querySelectorAll('.math')].every(e => e.querySelector('mjx-container'))")
+        assert not page.locator("mjx-merror").count(), path.name
+    expect(page.locator("mjx-container").first).to_be_visible()
+    for summary, content in [
+        ("Solution", "A gain between 1 and 2"),
+        ("Show the solution's code", "K = 1.5: Q = -0.75"),
+    ]:
+        expect(page.get_by_text(content)).to_be_hidden()
+        page.get_by_text(summary, exact=True).first.click()
+        expect(page.get_by_text(content)).to_be_visible()
+    page.goto(f"{site}search.html?q=infer_costs")
+    expect(page.locator("#search-results a", has_text="invlq.infer_costs")).to_be_visible(timeout=PATIENCE)
+    assert not outside

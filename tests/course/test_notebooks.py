@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import handouts
 import nbformat
 import numpy as np
 import papermill
@@ -27,7 +28,12 @@ CHANGED = {
     "08": {"time_range": "[50, 450]"},
     "09": {"structure": "full", "hold": "false", "resamples": 20},
     "10": {"full": "false", "repeats": 1},
+    "11": {"speed_variance": 4},
+    "12": {"first_outputs": "[2, 0]"},
+    "13": {"minutes": 30, "seed": 2},
 }
+READING_ORDER = [0, 1, 2, 3, 4, 5, 6, 11, 12, 7, 13, 8, 9, 10, 0]
+LESSONS = NOTEBOOKS[:9] + NOTEBOOKS[11:]
 
 
 def run(number, folder, **parameters):
@@ -51,7 +57,29 @@ def test_is_stored_with_clean_outputs_and_links_on(path):
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)
-    assert NOTEBOOKS[(NOTEBOOKS.index(path) + 1) % len(NOTEBOOKS)].name in cells[-1].source
+    assert NOTEBOOKS[READING_ORDER[READING_ORDER.index(int(path.name[:2])) + 1]].name in cells[-1].source
+
+
+@pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
+def test_solutions_are_folded_and_left_out_of_the_handout(path):
+    cells = nbformat.read(path, 4).cells
+    solutions = list(filter(handouts.is_solution, cells))
+    assert len(solutions) >= 4
+    for cell in solutions:
+        if cell.cell_type == "code":
+            assert cell.metadata.jupyter.source_hidden and "hide-cell" in cell.metadata.tags and cell.execution_count
+        else:
+            assert cell.source.startswith("<details>")
+    handout = handouts.handout(path).cells
+    assert not any("Solution" in cell.source for cell in handout)
+    assert sum(not cell.source for cell in handout) == len(solutions) / 2
+
+
+def test_handout_runs(tmp_path):
+    handouts.write(tmp_path)
+    parameters = {"figure_dir": str(tmp_path / "figures")}
+    papermill.execute_notebook(tmp_path / NOTEBOOKS[1].name, None, parameters, progress_bar=False, cwd=tmp_path)
+    assert (tmp_path / "figures/01_paths.png").exists() and (tmp_path / "data/cart.csv").exists()
 
 
 def test_papermill_skips_the_sliders_and_nothing_else():
@@ -85,6 +113,65 @@ def test_template_on_another_file(tmp_path):
     assert "the data support" in run("09", tmp_path, path="a, b.tsv", gains=str([case.K[0].tolist()]), **columns)
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, case.game.Q, 0.1)
     assert "DO NOT RELY" in run("09", tmp_path, path="a, b.tsv", resamples=20, **columns)
+
+
+def test_template_picks_the_route_for_partial_logs(tmp_path):
+    masses, own_mass = examples.two_masses(), "[[[1,0,0,0],[0,0,0,0],[0,0,1,0],[0,0,0,0]], 'diagonal']"
+    log = invlq.simulate(masses.plant, masses.K, 150, 0.05, hold=True, noise=0.002)
+    np.savez(
+        tmp_path / "log.npz",
+        t=log.t,
+        p=log.x[:, 0],
+        q=log.x[:, 1],
+        a=log.u[0],
+        b=log.u[1],
+        v=log.probe[0],
+        w=log.probe[1],
+    )
+    invlq.save(tmp_path / "plant.json", masses.plant)
+    columns = {"path": "log.npz", "time": "t", "states": "[p, q]", "inputs": "[a, b]", "probes": "[v, w]", "hold": True}
+    text = run("09", tmp_path, model="plant.json", sensors="[[1,0,0,0],[0,1,0,0]]", structure=own_mass, **columns)
+    assert "Test of the structure" in text and "  p: 6" in text.replace("5.99", "6")
+    assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, masses.game.Q, 0.05)
+
+    game = invlq.Game(
+        invlq.Plant(masses.plant.A, masses.plant.B, list(np.eye(4)[:2])),
+        [np.diag([6, 0, 0, 0]), np.diag([0, 4, 0, 0])],
+        1,
+        covariance=np.diag([0, 0, 1, 1]),
+    )
+    log = invlq.simulate(game.plant, invlq.nash_equilibrium(game).K, 150, 0.05, hold=True, noise=0.002)
+    np.savez(
+        tmp_path / "log.npz",
+        t=log.t,
+        p=log.x[:, 0],
+        q=log.x[:, 1],
+        a=log.u[0],
+        b=log.u[1],
+        v=log.probe[0],
+        w=log.probe[1],
+    )
+    text = run("09", tmp_path, order="auto", outputs="[p, q]", structure="output", covariance="inputs", **columns)
+    assert "not the error of the identified plant" in text
+    assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 0.05)
+
+
+def test_template_in_discrete_time_carries_the_diagnosis(tmp_path):
+    game = invlq.Game(invlq.Plant([[1, 0.1], [-0.1, 0.95]], [[0, 0.1]], dt=0.1), [np.diag([8, 1])], 1, discount=0.98)
+    log = invlq.simulate(game.plant, invlq.nash_equilibrium(game).K, 300, noise=0.002)
+    np.savez(tmp_path / "log.npz", t=log.t, x=log.x + [0.1, 0], u=log.u[0], w=log.probe[0])
+    options = {
+        "path": "log.npz",
+        "time": "t",
+        "states": "x",
+        "inputs": "u",
+        "probes": "w",
+        "discrete": True,
+        "discount": 0.98,
+    }
+    assert "DO NOT RELY on these costs.\n- The log has an offset" in run("09", tmp_path, resamples=20, **options)
+    assert "support these costs.\n- Corrected" in run("09", tmp_path, resamples=20, correct="true", **options)
+    assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 0.05)
 
 
 def test_platoon_flags_a_driver_who_is_not_linear_feedback(tmp_path):

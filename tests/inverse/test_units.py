@@ -114,8 +114,8 @@ def test_zero_sum_game_near_its_limit():
 
 
 def test_diagonal_fit_of_many_states_takes_either_route():
-    case = examples.random_game(30, 2)
-    assert error_of(fit_costs(case.plant, case.K)) < 1e-8
+    case = examples.random_game(100, 2)
+    assert_all_close(fit_costs(case.plant, case.K).Q, case.game.Q, 1e-6)
     # A Jordan block has no basis of eigenvectors.
     A, B = 0.3 * np.eye(30, k=1) - np.eye(30), np.ones((30, 1))
     K = control.lqr(A, B, np.eye(30), 1)[0]

@@ -8,6 +8,7 @@ from .._base.convex import bounded_least_squares, minimize
 from .._base.errors import require
 from .._base.linalg import Array, is_positive_definite, negative_share, norm, sym, unit_diagonal
 from .._game.condition import Condition
+from .._game.game import input_cost
 from .._game.solution import Identifiability
 from .responses import Pattern, responses
 from .structure import Weight, balanced_forms
@@ -18,6 +19,7 @@ _RANK_TOLERANCE = 1e-9
 _NO_EFFECT = 1e-10  # a weight whose effect is this far below the largest acts only through rounding errors
 _MOVES = 1e-6  # a weight's part in a free direction, for it to count as undetermined
 _NEGATIVE_SHARE = 1e-9
+_REFINABLE, _REFINED, _MOST_REFINEMENTS = 0.1, 1e-13, 4
 _MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 0.999
 
 
@@ -34,36 +36,39 @@ class PlayerFit:
         ends = np.cumsum([0] + [len(form.names) for form in forms])
         self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
         unit, balanced = condition.units.inputs[player], condition.balanced
+        self._condition, self._player = balanced, player
         self._slope_unit = forms[self._own].offset[0, 0] * unit[0] ** 2 / unit[:, None]
-        BX, diagonal_effects = self._responses(balanced, player)
         own = self._weights[self._own]
         self._R = np.zeros((1 + self._size, *own.offset.shape))
         self._R[0] = own.offset
         self._R[1:][self._parts[self._own]] = own.change(np.eye(len(own.names)))
-        self._G = balanced.seen(player, balanced.slope(player, self._R, BX))
-        self._H = balanced.curvature(player, self._R, BX)
         sizes = balanced.sizes(player)
         if own.names:
             self._sizes = sizes[:, None] * len(sizes) ** 0.5
         else:  # a known R_ii says what an error in each input costs
             price = np.sqrt(own.offset.diagonal())
             self._sizes = norm(price * sizes) / price[:, None]
-        self._natural_scale = np.concatenate(list(map(_natural_scale, self._weights, diagonal_effects)))
+        self._build(exact=False)
 
-    def _responses(self, condition: Condition, player: int) -> tuple[Array, list[Array]]:
-        """The stack of BᵀX, and for each weight the size of the effect of each of its diagonal entries."""
-        outputs = self._weights[0].output
+    def _build(self, exact: bool) -> None:
+        """The stack of BᵀX, and the effect that each weight would have without cancellation."""
+        condition, i, outputs = self._condition, self._player, self._weights[0].output
         signals = [np.eye(condition.plant.n_states) if outputs is None else outputs, *condition.F]
         patterns = [Pattern(T, weight.offset_basis_and_diagonal()) for T, weight in zip(signals, self._weights)]
-        found = responses(condition.loop, condition.plant.B[player], patterns)
-        fixed, free, effects = np.zeros_like(found[0][:1]), [], []
+        found, self._inexactness = responses(condition.loop, condition.plant.B[i], patterns, exact)
+        fixed, free, scales = np.zeros_like(found[0][:1]), [], []
         for weight, stack in zip(self._weights, found):
             offset, basis, diagonal = np.split(stack, [1, 1 + len(weight.names)])
             fixed += offset
             free.append(basis)
-            effect = condition.seen(player, condition.times_N(diagonal)) / condition.sizes(player)[:, None]
-            effects.append(np.linalg.norm(effect, axis=(1, 2)))
-        return np.concatenate([fixed, *free]), effects
+            effect = condition.seen(i, condition.times_N(diagonal)) / condition.sizes(i)[:, None]
+            scales.append(_natural_scale(weight, np.linalg.norm(effect, axis=(1, 2))))
+        self._natural_scale = np.concatenate(scales)
+        self._use(np.concatenate([fixed, *free]))
+
+    def _use(self, BX: Array) -> None:
+        condition, i, self._BX = self._condition, self._player, BX
+        self._G, self._H = condition.seen(i, condition.slope(i, self._R, BX)), condition.curvature(i, self._R, BX)
 
     @property
     def equations(self) -> Array:
@@ -108,7 +113,28 @@ class PlayerFit:
         return (system / self._sizes).reshape(1 + self._size, -1).T
 
     def best(self, nonnegative: bool) -> tuple[Array, bool]:
-        """The θ with the least gain error, and whether CVXPY was needed."""
+        """The θ with the least gain error, and whether CVXPY was needed.
+
+        Where the responses came from eigenvectors, iterative refinement against the Schur form removes their error.
+        If the fit is too ill conditioned for that, they are computed again without eigenvectors.
+        """
+        theta, used_sdp = self._least_error(nonnegative)
+        if self._inexactness and self._inexactness * self.directions(theta)[2] > _REFINABLE:
+            self._build(exact=True)
+            return self._least_error(nonnegative)
+        condition = self._condition
+        for _ in range(_MOST_REFINEMENTS if self._inexactness else 0):
+            W, *R = _matrices(self._weights, self._parts, theta)
+            X = condition.loop.solve(self._weights[0].expand(W) + input_cost(condition.F, R))
+            BX = condition.plant.B[self._player].T @ X
+            residual = BX - np.tensordot(np.append(1.0, theta), self._BX, 1)
+            if norm(residual) <= _REFINED * norm(BX):
+                break
+            self._use(np.concatenate([self._BX[:1] + residual, self._BX[1:]]))
+            theta, used_sdp = self._least_error(nonnegative)
+        return theta, used_sdp
+
+    def _least_error(self, nonnegative: bool) -> tuple[Array, bool]:
         own = np.zeros(self._size, dtype=bool)
         own[self._parts[self._own]] = True
         # With R_ii = I and H frozen, the problem is linear.

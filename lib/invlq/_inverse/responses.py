@@ -12,7 +12,7 @@ from .._base.lyapunov import Lyapunov
 
 _FEWEST_MODAL_STATES = 24  # below this the adjoint equations are as fast
 _MODAL_ENTRIES_PER_STATE = 4
-_MODAL_ACCURACY = 1e-11
+_MOST_MODAL_ERROR = 1e-5
 
 
 class Pattern(NamedTuple):
@@ -22,16 +22,19 @@ class Pattern(NamedTuple):
     rows: Any
 
 
-def responses(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Array]:
-    """For each pattern, BᵀX with shape (weights, m, n), where X = loop.solve(TᵀWT) for each of its weights W."""
+def responses(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], exact: bool) -> tuple[list[Array], float]:
+    """For each pattern, BᵀX with shape (weights, m, n), where X = loop.solve(TᵀWT) for each of its weights W.
+
+    Unless ``exact``, they may come from eigenvectors, which is faster. Their relative error is then given too.
+    """
     n = len(B)
     entries = sum(len(np.unique(pattern.rows.indices)) for pattern in patterns)
-    if n >= _FEWEST_MODAL_STATES and entries <= _MODAL_ENTRIES_PER_STATE * n:
-        with suppress(la.LinAlgError):
+    if not exact and n >= _FEWEST_MODAL_STATES and entries <= _MODAL_ENTRIES_PER_STATE * n:
+        with suppress(la.LinAlgError), np.errstate(all="ignore"):
             found = _by_modes(loop, B, patterns)
-            if _agrees(loop, B, patterns, found):
-                return found
-    return _by_adjoint(loop, B, patterns)
+            if (error := _error(loop, B, patterns, found)) <= _MOST_MODAL_ERROR:
+                return found, error
+    return _by_adjoint(loop, B, patterns), 0.0
 
 
 def _by_adjoint(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Array]:
@@ -61,11 +64,11 @@ def _by_modes(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Arr
     return found
 
 
-def _agrees(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], found: Sequence[Array]) -> bool:
+def _error(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], found: Sequence[Array]) -> float:
     """Eigenvectors can be ill conditioned, so check a random mixture of the weights against the Schur form."""
     rng, W, mixed = np.random.default_rng(0), np.zeros_like(loop.A), np.zeros_like(B.T)
     for (T, rows), result in zip(patterns, found):
         shares = rng.normal(size=len(result)) / column_norms(result.reshape(len(result), -1).T)
         W += T.T @ (rows.T @ shares).reshape(len(T), len(T)) @ T
         mixed += np.tensordot(shares, result, 1)
-    return norm(B.T @ loop.solve(W) - mixed) <= _MODAL_ACCURACY * norm(mixed)
+    return norm(B.T @ loop.solve(W) - mixed) / (norm(mixed) or 1.0)
