@@ -25,6 +25,8 @@ autodoc_preserve_defaults = True
 
 html_theme = "furo"
 html_title = "invlq"
+html_static_path = ["static"]
+html_css_files = ["course.css"]
 html_show_copyright = False
 html_copy_source = False
 

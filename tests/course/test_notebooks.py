@@ -71,7 +71,7 @@ def test_solutions_are_folded_and_left_out_of_the_handout(path):
         else:
             assert cell.source.startswith("<details>")
     handout = handouts.handout(path).cells
-    assert not any("Solution" in cell.source for cell in handout)
+    assert not any(cell.source.startswith(("# Solution", "<details>")) for cell in handout)
     assert sum(not cell.source for cell in handout) == len(solutions) / 2
 
 

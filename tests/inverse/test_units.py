@@ -121,3 +121,24 @@ def test_diagonal_fit_of_many_states_takes_either_route():
     K = control.lqr(A, B, np.eye(30), 1)[0]
     assert error_of(fit_costs(Plant(A, [B]), [K])) < 1e-8
     assert error_of(fit_costs(Plant(A + B @ K, [B]), [K], nonnegative=False)) < 1e-6
+
+
+def test_noise_in_a_gain_on_an_unlinked_state_does_not_move_the_fit():
+    assert fit_costs(Plant(np.diag([-3, 0.5]), [[0, 1]]), [[1e-3, 4]]).Q[0][1, 1] == pytest.approx(12, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+def test_gain_on_an_unlinked_state_is_judged_by_its_own_size(unit):
+    A, B, Q = np.diag([-3, 0.5]), [[0], [1]], np.array([[unit**2, unit / 2], [unit / 2, 1]])
+    K, game = control.lqr(A, B, [[1, 0.5], [0.5, 1]], 1)[0] * [unit, 1], Game(Plant(A, [B]), [Q], 1)
+    assert verify(game, [K]).is_nash and not verify(game, [K * [3, 1]]).is_nash
+
+
+@pytest.mark.parametrize("hold", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_errors_of_estimation_do_not_link_what_is_apart(seed, hold):
+    case = examples.paper_example(2)
+    log = invlq.simulate(case.plant, case.K, 10, x0=[1, 1, 1], hold=hold, seed=seed)
+    assert invlq.solve_model_free(log, case.plant.C, case.K).certificate.is_nash
+    plant, true = invlq.identify_plant(log, case.plant.C), solve(case.plant, case.K)
+    assert verify(Game(plant, true.Q, true.R), case.K, tolerance=1e-2).is_nash

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base import checks as check
-from .._base.balance import balanced_scale
+from .._base.balance import balanced_scale, rescaled
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError
 from .._base.linalg import Array, is_positive_definite, norm, split_inputs
@@ -23,6 +23,7 @@ from .data_matrices import data_matrices, quadratic_recordings
 
 _SPARE_INTERVALS = 5  # beyond the unknowns, so that a misfit can show
 _NOT_LINEAR = 0.5  # residual
+_LEAST_LINK = 1e-4  # a fainter one may be an error of the regression; the sizes of the states then set their units
 _AGREEMENT = 0.1  # between two readings of the worst pole
 _POOR_FIT = (
     "Likely causes are sensor noise, a nonlinear plant, coarse sampling, weak probing or a wrong hold flag. "
@@ -109,7 +110,8 @@ class DataDynamics:
         spare = self.regression.intervals - self.regression.unknowns
         absorbed_share = max(1.0, self.regression.unknowns / spare) ** 0.5
         # The gain error is that of `verify`, in the units that balance the learned loop.
-        units = balanced_scale(np.abs(loop.matrix) + np.abs(np.hstack(self.B)) @ np.abs(np.vstack(F)))
+        links = rescaled(np.abs(loop.matrix) + np.abs(np.hstack(self.B)) @ np.abs(np.vstack(F)), self.scale)
+        units = self.scale * balanced_scale(links + _LEAST_LINK * links.max())
         errors, hidden = np.zeros(len(F)), np.zeros(len(F))
         for i, (B_i, R_i) in enumerate(zip(self.B, R)):
             sizes = gain_sizes(F[i] * units, noticeable_gain(B_i / units[:, None], loop.worst_pole.real))

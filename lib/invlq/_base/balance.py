@@ -13,24 +13,29 @@ _SETTLED = 1e-3  # change of a logarithm; Newton's method squares it in that las
 _MOST_STEPS = 60
 
 
-def balanced_scale(links: Array) -> Array:
+def balanced_scale(links: Array, certain: Array | None = None) -> Array:
     """The units d, with x = d x̃, in which what flows into each state equals what flows out of it.
 
     ``links[a, b]`` ≥ 0 is how strongly x_b drives x_a. In the new units it is links[a, b] d_b / d_a. Balancing fixes
     the units within each block of states that all drive each other. One block that drives another is scaled so that
     the link is as strong as the driven block's own. Only parts that nothing links keep the user's relative units.
+    If ``certain`` marks some links, the others may be noise, and blocks are not rescaled to strengthen them.
     """
     scale, block = _within_blocks(links)
-    suspects = (links > 0) & (links < _ROUNDING * links.max(axis=1, keepdims=True))
+    largest = links.max(axis=1, keepdims=True)
+    suspects = (links > 0) & (links < _ROUNDING * largest)
     if suspects.any():
         is_inside = block[:, None] == block
         strength = rescaled(links, scale) * is_inside
         strength /= strength.max() or 1.0
-        distorts = ~is_inside | ((strength > _HARMLESS) & (strength <= _WEAK))
-        links = np.where(suspects & distorts, 0.0, links)
+        is_weak = is_inside & (strength > _HARMLESS) & (strength <= _WEAK)
+        dropped = suspects & (is_weak | ~is_inside)
+        if (suspects & is_weak).any():  # a faint link the other way goes too, or it would be left as a one-way link
+            dropped |= is_weak & (links < _WEAK * largest)
+        links = np.where(dropped, 0.0, links)
         scale, block = _within_blocks(links)
     if block.any():
-        scale = scale * _between_blocks(rescaled(links, scale), block)[block]
+        scale = scale * _between_blocks(rescaled(links, scale), block, certain)[block]
     return scale
 
 
@@ -72,13 +77,15 @@ def _osborne(links: Array) -> Array:
     return scale / np.exp(np.log(scale).mean())
 
 
-def _between_blocks(links: Array, block: Array) -> Array:
+def _between_blocks(links: Array, block: Array, certain: Array | None) -> Array:
     """A factor per block that brings the links between blocks nearest, in logarithms, to the driven block's own."""
     member = np.eye(block.max() + 1)[block]
     strength = member.T @ links @ member / member.sum(axis=0)[:, None]
     own = strength.diagonal()
     own = np.where(own > 0, own, own.max() or 1.0)
     linked = (strength > 0) & ~np.eye(len(own), dtype=bool)
+    if certain is not None:
+        linked &= (member.T @ certain @ member > 0) | (strength > own[:, None])
     excess = np.log(strength / own[:, None], out=np.zeros_like(strength), where=linked)
     # The normal equations of excess[a, b] + f_b − f_a = 0 over the linked pairs.
     pairs = linked.astype(float) + linked.T

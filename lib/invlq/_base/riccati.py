@@ -17,7 +17,7 @@ from .lyapunov import Lyapunov
 _MOST_DOUBLINGS = 40
 _FORGOTTEN = 1e-8  # a doubling adds about the square of this to the solution
 _DIVERGED = 1e30
-_ACCURATE = 1e-11  # residual, relative to the largest term of the equation
+_ACCURATE = 1e-10  # relative residual
 _MOST_POLISHING_STEPS = 6
 
 
@@ -29,9 +29,9 @@ def continuous_riccati(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tupl
         best = X, B.T, np.inf
         for _ in range(_MOST_POLISHING_STEPS):
             F = np.linalg.solve(R, B.T @ X + S.T)
-            terms = [2 * sym(X @ A), Q, -F.T @ R @ F]
-            residual = sym(np.sum(terms, axis=0))
-            error = norm(residual) / (max(map(norm, terms)) or 1.0)
+            effort = F.T @ R @ F
+            residual = sym(2 * X @ A + Q - effort)
+            error = norm(residual) / (max(norm(Q), norm(effort)) or 1.0)
             if not error < best[2] / 2:
                 break
             best = X, F, error

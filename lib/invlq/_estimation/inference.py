@@ -18,23 +18,20 @@ from .._game.condition import Condition, condition_at
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._game.units import Units
-from .._signals.diagnosis import Diagnosis, input_names
 from .._signals.recording import Recording, as_recordings, in_time_of
 from .adjustment import adjust
 from .even_log import EvenLog
 from .gains import GainEstimate
+from .innovations import diagnose_innovations
 from .intervals import CostIntervals, checked_level, fit_to_estimate, interval_ends, on_data, structure_doubts
 from .likelihood import ClosedLoop, disturbance_patterns
-from .scoring import Innovations, Maximum, maximize
+from .scoring import Maximum, maximize
 
 _FIRST_SAMPLES = 4000  # on which the starts are compared
 _FIRST_STEPS = 40
 _EFFORTS = (1.0, 0.03, 30.0)  # price of the inputs in the regulators that serve as starts
 _SINGULAR = 1e-9  # information about the gains in their worst direction, relative to each one's own
 _MOST_ERROR = 1.0  # standard error of the gains, relative to their size
-_LAGS = 20
-_ALARM = 0.002  # p-value
-_NOISELESS = 1e-5  # share of a signal, below which its errors are those of rounding and integration
 
 
 def infer_costs(
@@ -105,7 +102,7 @@ def infer_costs(
     best = _most_likely(model, starts, progress)
     entries, offsets, noise, _ = model.parts(best.parameters)
     root = _gain_errors(model, best, plant, H)
-    gains, diagnosis = model.gains(entries), _diagnosis(model, best.innovations, recordings)
+    gains, diagnosis = model.gains(entries), diagnose_innovations(model, best.innovations, recordings)
     notes = (
         [f"Corrected: the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}."] if correct else []
     )
@@ -118,7 +115,7 @@ def infer_costs(
         return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
 
     found = adjust(condition_of, len(entries), fit)
-    solution = fit.at(condition_of(found.z), fit.nonnegative).solution(gains, at=fit.condition)
+    solution = fit.at(condition_of(found.z), fit.nonnegative).solution(gains)
     low, high = (_shifted(found.costs, found.errors, side * ndtri((1 + level) / 2)) for side in (-1, 1))
     Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.nonnegative, low, found.costs, high)
     degrees = found.degrees_of_freedom
@@ -233,36 +230,6 @@ def _what_to_log(log: EvenLog, plant: Plant, H: Array) -> str:
         "Log more signals or the inputs, record for longer, or start trials from more varied states, so that every "
         "output of every player moves well beyond the noise."
     )
-
-
-def _diagnosis(model: ClosedLoop, innovations: Innovations, recordings: list[Recording]) -> Diagnosis:
-    """Under the right model the prediction errors have mean zero, and are white by Box and Pierce's test."""
-    errors, faults = innovations.errors, {}
-    channels = [f"z[{k}]" for k in range(model.log.z.shape[1])] + input_names(recordings[0])
-    size = column_norms(model.signals - model.signals.mean(axis=0)) / len(errors) ** 0.5
-    shares = np.sqrt(np.mean(errors**2, axis=0)) / size
-    noisy = np.flatnonzero(shares > _NOISELESS)
-    if len(noisy):
-        white = np.linalg.qr(errors[:, noisy])[0]  # columns of unit length, at right angles
-        samples, lags = len(white), min(_LAGS, len(white) // 4)
-        if chdtrc(len(noisy), norm(white.sum(axis=0)) ** 2) < _ALARM:
-            k = noisy[np.argmax(np.abs(errors.mean(axis=0)[noisy]) / (shares * size)[noisy])]
-            faults["offset"] = (
-                f"The log has an offset, or another operating point than zero: {channels[k]} has the mean "
-                f"{model.signals[:, k].mean():.3g}, which the model does not predict. Pass correct=True."
-            )
-        statistic = samples * sum(norm(white[lag:].T @ white[:-lag]) ** 2 for lag in range(1, lags + 1))
-        if chdtrc(lags * len(noisy) ** 2, statistic) < _ALARM:
-            unit = errors[:, noisy] / column_norms(errors[:, noisy])
-            own = np.array([np.sum(unit[lag:] * unit[:-lag], axis=0) for lag in range(1, lags + 1)])
-            lag, k = np.unravel_index(np.argmax(np.abs(own)), own.shape)
-            faults["innovations"] = (
-                f"The innovations are not white: those of {channels[noisy[k]]} have the correlation {own[lag, k]:.2f} "
-                f"at a lag of {lag + 1} sample(s). So the model is wrong, and the intervals may miss. Check the "
-                "plant, the sensors and the hold flag, and look for delays, unlogged probing, or noise that is not "
-                "white."
-            )
-    return Diagnosis(faults, channels, shares, errors / size, recordings)
 
 
 def _gain_estimate(model: ClosedLoop, best: Maximum, root: Array, known: Sequence[Array | None]) -> GainEstimate:

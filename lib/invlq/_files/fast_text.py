@@ -89,8 +89,8 @@ class _Layout:
             if "." in text:
                 raise ValueError("a point could group thousands")
             text = text.replace(",", ".")
-        if "#" in text:
-            raise ValueError("there may be comments")
+        if "#" in text or (self._dtype.hasobject and not text.isascii()):
+            raise ValueError("there may be comments, or stamps that need decoding")
         return text.rstrip("\n").split("\n") if text.strip("\n") else []
 
     def _table(self, lines: list[str]) -> Array:

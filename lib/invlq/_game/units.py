@@ -22,11 +22,14 @@ class Units:
     inputs: list[Array]
 
     @classmethod
-    def balancing(cls, plant: Plant, A: Array, F: Sequence[Array]) -> "Units":
-        """Balance |A| + |B||F|, whose entries are all rates. So the unit of time does not matter either."""
+    def balancing(cls, plant: Plant, A: Array, F: Sequence[Array], noisy_gains: bool = False) -> "Units":
+        """Balance |A| + |B||F|, whose entries are all rates. So the unit of time does not matter either.
+
+        With ``noisy_gains``, a faint link that only the feedback makes is left faint.
+        """
         B, drift = plant.B, A if plant.dt is None else A - np.eye(len(A))
         links = np.abs(drift) + np.abs(np.hstack(B)) @ np.abs(np.vstack(F))
-        state = balanced_scale(links)
+        state = balanced_scale(links, plant.A != 0 if noisy_gains else None)
         rate, inputs = rescaled(links, state).max() or 1.0, []
         for B_i, F_i in zip(B, F):
             # An input's unit makes its column of B, over the rate, as long as its row of F.

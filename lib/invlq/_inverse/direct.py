@@ -121,9 +121,8 @@ def _player_cost(
         X = minimizing_value(condition, values, R_i[i], tolerance)
         if psd:
             return semidefinite_costs(condition, values, R_i, given[i] is None, tolerance, notes)
-        if values.free.size and norm(condition.slope(i, R_i[i], values.B.T @ X)) > tolerance**0.5 * norm(
-            R_i[i] @ condition.F[i]
-        ):
+        slope, effort = condition.slope(i, R_i[i], values.B.T @ X), R_i[i] @ condition.F[i]
+        if values.free.size and norm(slope) > tolerance**0.5 * norm(effort):  # only a huge curvature hides this slope
             notes.append(f"Player {i + 1}: a deadbeat gain is optimal only as effort becomes free, so Q is very large.")
     return implied_state_weights(condition.loop, condition.F, [R_i], [X])[0], R_i, X
 

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from inspect import signature
 from typing import Any
 
+import numpy as np
+
 from .._base import checks as check
 from .._base.linalg import Array
 from .._game.certificate import TOLERANCE, certify
-from .._game.condition import Condition, stable_condition
+from .._game.condition import Condition, condition_at, stable_condition
 from .._game.plant import Plant
 from .._game.profile import Costs, Profile
 from .._game.solution import Solution
+from .._game.units import Units
 from .player_fit import PlayerFit
 from .structure import Weight, allowed_weights
 
@@ -63,9 +66,18 @@ def fit_costs(
     >>> fit.Q[0].diagonal().round(6).tolist(), fit.identifiability[0].identifiable
     ([4.0, 5.0], True)
     """
-    forms: dict[str, Any] = {"R": R, "input_structure": input_structure, "cross_weights": cross_weights}
-    notion = {"discount": discount, "covariance": covariance}
-    fit = CostFit.of(plant, K, structure, nonnegative=nonnegative, tolerance=tolerance, **forms, **notion)
+    fit = CostFit.of(
+        plant,
+        K,
+        structure,
+        R=R,
+        input_structure=input_structure,
+        cross_weights=cross_weights,
+        nonnegative=nonnegative,
+        tolerance=tolerance,
+        discount=discount,
+        covariance=covariance,
+    )
     return fit.solution(check.gains(K, plant.input_sizes, plant.C))
 
 
@@ -88,7 +100,7 @@ class CostFit:
 
     @classmethod
     def of(cls, *arguments: Any, **options: Any) -> "CostFit":
-        """Takes the arguments of `fit_costs`, with its defaults."""
+        """Takes the arguments of `fit_costs`. Its signature is the one place where their defaults are written."""
         given = signature(fit_costs).bind(*arguments, **options)
         given.apply_defaults()
         plant, K, structure, R, input_structure, cross_weights, nonnegative, tolerance, discount, covariance = (
@@ -96,16 +108,23 @@ class CostFit:
         )
         condition = stable_condition(plant, K, discount, covariance)[1]
         forms = allowed_weights(plant, structure, R, input_structure, cross_weights)
+        # A gain on a state that the plant does not link may be mere noise, which must not pull at the other weights.
+        units = Units.balancing(plant, condition.A_cl, condition.F, noisy_gains=True)
+        if not np.array_equal(units.state, condition.units.state):
+            condition = condition_at(plant, condition.F, check.discount(discount), condition.covariance, units)
         return cls(condition, forms, nonnegative, tolerance, check.discount(discount))
 
     def at(self, condition: Condition, nonnegative: bool) -> "CostFit":
         """The same structure, fitted to other gains or another plant."""
         return CostFit(condition, self.forms, nonnegative, self._tolerance, self._discount)
 
-    def solution(self, K: list[Array], at: Condition | None = None) -> Solution:
-        """The result for the gains K. ``at`` is the condition at K, if the fit was made at other gains."""
-        point = Profile(self.costs, at or self.condition)
-        plant, X = point.condition.plant, [point.value(i) for i in range(len(K))]
+    def solution(self, K: list[Array]) -> Solution:
+        """The result, judged as `verify` would at the gains K, which need not be those of the fit."""
+        plant = self.condition.plant
+        point = Profile(
+            self.costs, condition_at(plant, check.feedback(K, plant.C), self._discount, self.condition.covariance)
+        )
+        X = [point.value(i) for i in range(len(K))]
         certificate = certify(point, self._tolerance, regret=True)
         return Solution(
             list(self.costs.Q),

@@ -69,12 +69,14 @@ def _attempts(
         cost = _riccati_cost(condition, values, R_i, X, slack=0.0)
         least = min(least, np.inf if cost is None else cost.error)
         yield cost, ""
+    if least <= tolerance:
+        return
     # Kalman's inequality says whether to give up, or to look for another R_ii.
     response, how = FrequencyResponse(condition, i), []
     has_cross_weights = any(R_ij.any() for j, R_ij in enumerate(R_i) if j != i)
     may_change_R = may_change_R and m > 1
     peak = response.peak(R_i, X, tolerance)
-    if peak.excess > 0 and least > tolerance:
+    if peak.excess > 0:
         if not may_change_R or has_cross_weights:
             scope = " with these weights R" if m > 1 or has_cross_weights else ""
             raise NoSolutionError(

@@ -59,8 +59,8 @@ def diagnose(recording: Any, plant: Plant | None = None) -> Diagnosis:
     """Test a log of the whole state for offsets, delays, a wrong hold flag, and signals that it lacks.
 
     Each fault adds a term to ẋ = A x + B u or to u = −F x + w. It is reported when its coefficient is 4.5 standard
-    errors from zero and large enough to matter. Delays can be seen only with probing, and a delay of one state that no
-    input drives only with the plant. The functions that take logs all run these tests.
+    errors from zero and large enough to matter. Delays can be seen only with probing.
+    The functions that take logs of the whole state run these tests themselves.
 
     Parameters
     ----------

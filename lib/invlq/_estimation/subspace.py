@@ -1,0 +1,102 @@
+"""The order of a closed loop and a first realization of it, from its response to the probing."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+
+from .._base.block_regression import has_independent_columns
+from .._base.display import numbers
+from .._base.errors import ExcitationError, InputError
+from .._base.linalg import Array, column_norms, split_inputs, triangular_factor
+from .even_log import EvenLog
+
+_BLOCK_ROWS = 12
+_SMALLEST_SINGULAR = 1e-5  # relative to the largest; interpolating the probing leaves errors of this size
+_ABOVE_NOISE, _CLEAR_GAP = 2.0, 3.0
+_FORGOTTEN = 1e-7  # of an unknown initial state, in the filters
+_DECORRELATED = 0.5
+
+
+def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array, Array, list[str]]:
+    """The closed loop's transition and outputs, by MOESP with the probing as the instrument; and the evidence.
+
+    Delays of single samples would all look alike in a finely sampled log. So the all-pass q = (z⁻¹ − α)/(1 − α z⁻¹)
+    takes the place of the delay, with α at the pace of the outputs. In q, the loop has the same order.
+    """
+    rows = _BLOCK_ROWS if order == "auto" else max(_BLOCK_ROWS, order + 2)
+    alpha, settling = _pace(y, log.lengths, rows)
+    tables = []
+    for own_y, own_w in zip(
+        *(split_inputs(signal, log.lengths, axis=0) for signal in (y, log.w / column_norms(log.w)))
+    ):
+        Y, W = _all_pass_chain(own_y, alpha, rows), _all_pass_chain(own_w, alpha, 2 * rows)
+        # Oldest first. The probing of the same time and a constant are projected out, and the earlier probing remains.
+        tables.append(np.hstack([*W[:rows], np.ones((len(own_y), 1)), *W[rows:], *Y[::-1]])[settling:])
+    table, present = np.vstack(tables), rows * log.w.shape[1]
+    if len(table) < 2 * table.shape[1]:
+        raise ExcitationError(
+            f"Too few samples: finding a plant from outputs needs {2 * table.shape[1]}, in longer runs."
+        )
+    if not has_independent_columns(log.w - log.w.mean(axis=0)):
+        raise ExcitationError("Some input has no probing of its own, so A cannot be told from B. Probe each input.")
+    factor, known = triangular_factor(table), 2 * present + 1
+    U, singular, _ = np.linalg.svd(factor[present + 1 : known, known:].T, full_matrices=False)
+    # What no probing explains is noise. This much of it would leak into as many directions as the instruments have.
+    floor = np.linalg.norm(factor[known:, known:], 2) * (present / len(table)) ** 0.5
+    n, doubts = _order(singular / singular[0], max(floor / singular[0], _SMALLEST_SINGULAR), order)
+    # The leading vectors span [H; H T; H T²; ...] for the transition T in q: each block is the one above times T.
+    observability, p = U[:, :n] * np.sqrt(singular[:n] / singular[0]), y.shape[1]
+    T, identity = np.linalg.lstsq(observability[:-p], observability[p:])[0], np.eye(n)
+    return (
+        np.linalg.solve(identity + alpha * T, T + alpha * identity),
+        observability[:p],
+        singular / singular[0],
+        doubts,
+    )
+
+
+def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[float, int]:
+    """α from the lag at which the outputs lose half their correlation, and the filters' settling time."""
+    y, lag = y - y.mean(axis=0), 1
+    while lag < max(lengths) / 4 and np.vdot(y[lag:], y[:-lag]) > _DECORRELATED * np.vdot(y[1:], y[:-1]):
+        lag = max(lag + 1, round(1.2 * lag))
+    while True:
+        alpha = math.exp(-3 / lag) if lag > 1 else 0.0
+        memory = np.abs(_all_pass_chain(np.eye(max(lengths), 1), alpha, 2 * rows)[-1][:, 0])
+        settling = max(np.flatnonzero(memory > _FORGOTTEN), default=max(lengths)) + 1
+        if lag == 1 or settling < max(lengths) / 3:
+            return alpha, int(settling)
+        lag //= 2
+
+
+def _all_pass_chain(signal: Array, alpha: float, count: int) -> list[Array]:
+    chain = [signal]
+    while len(chain) < count:
+        chain.append(lfilter([-alpha, 1], [1, -alpha], chain[-1], axis=0))
+    return chain
+
+
+def _order(singular: Array, floor: float, order: Any) -> tuple[int, list[str]]:
+    """The order is the number of singular values clearly above the noise."""
+    above = int(np.sum(singular > _ABOVE_NOISE * floor))
+    if not above:
+        raise ExcitationError("The response to the probing is lost in the noise. Probe harder, or record for longer.")
+    gaps = singular[:-1] / np.maximum(singular[1:], floor)
+    found = min(above, len(gaps))
+    if gaps[found - 1] < _CLEAR_GAP:  # there is no edge at the noise, so take the last clear one, or the widest
+        clear = np.flatnonzero(gaps[:found] >= _CLEAR_GAP**2)
+        found = int(clear[-1] if len(clear) else np.argmax(gaps[:found])) + 1
+    evidence = f"The singular values are {numbers(singular[: above + 2], '.2g')}, and noise accounts for {floor:.2g}."
+    if order == "auto":
+        is_clear = found == above and gaps[found - 1] >= _CLEAR_GAP
+        return found, [] if is_clear else [
+            f"The order is unclear, and {found} was taken. {evidence} Probe harder, or give the order."
+        ]
+    if order > len(singular):
+        raise InputError(f"order = {order} is more than this log can show; it allows {len(singular)}.")
+    if order > above:
+        return order, [f"The log shows only {above} of the {order} states; the others are fitted to noise. {evidence}"]
+    return order, [f"The log shows {found} states, not {order}. {evidence}"] if order < found else []
