@@ -6,9 +6,12 @@ from scipy.sparse.csgraph import connected_components
 
 from .linalg import EPS, Array
 
-_ROUNDING = 1e-9  # a link this far below the largest in its row may be a rounding error
-_WEAK = 1e-5  # ... and is taken for one if it is this weak in balanced units too
-_HARMLESS = 1e-12  # so weak a cycle is rounding both ways, and balancing it distorts nothing
+# Which links are rounding errors. The first three are relative to the largest in a row, in the user's units.
+_ONE_WAY_ROUNDING = 1e-9
+_ROUNDING = 1e-13  # in a cycle
+_FAINT = 1e-6  # beside such an error
+# In balanced units, a cycle between these strengths has its units set by its weakest link.
+_HARMLESS, _WEAK = 1e-12, 1e-5
 _SETTLED = 1e-3  # change of a logarithm; Newton's method squares it in that last step
 _MOST_STEPS = 60
 
@@ -22,18 +25,16 @@ def balanced_scale(links: Array, certain: Array | None = None) -> Array:
     If ``certain`` marks some links, the others may be noise, and blocks are not rescaled to strengthen them.
     """
     scale, block = _within_blocks(links)
-    largest = links.max(axis=1, keepdims=True)
-    suspects = (links > 0) & (links < _ROUNDING * largest)
-    if suspects.any():
+    share = links / np.maximum(links.max(axis=1, keepdims=True), np.finfo(float).tiny)
+    if np.any((share > 0) & (share < _ONE_WAY_ROUNDING)):
         is_inside = block[:, None] == block
+        links = np.where(~is_inside & (share < _ONE_WAY_ROUNDING), 0.0, links)
         strength = rescaled(links, scale) * is_inside
-        strength /= strength.max() or 1.0
-        is_weak = is_inside & (strength > _HARMLESS) & (strength <= _WEAK)
-        dropped = suspects & (is_weak | ~is_inside)
-        if (suspects & is_weak).any():  # a faint link the other way goes too, or it would be left as a one-way link
-            dropped |= is_weak & (links < _WEAK * largest)
-        links = np.where(dropped, 0.0, links)
-        scale, block = _within_blocks(links)
+        is_weak = (strength > _HARMLESS * strength.max()) & (strength <= _WEAK * strength.max())
+        if connected_components(links * ~(is_weak & (share < _ROUNDING)) > 0, connection="strong")[0] > block.max() + 1:
+            # Rounding errors held a block together. Faint links the other way go too, or they would be one-way links.
+            links = np.where(is_weak & (share < _FAINT), 0.0, links)
+            scale, block = _within_blocks(links)
     if block.any():
         scale = scale * _between_blocks(rescaled(links, scale), block, certain)[block]
     return scale
