@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
 
 from .._base.block_regression import has_independent_columns
 from .._base.display import numbers
@@ -73,6 +72,8 @@ def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[float, int]:
 
 
 def _all_pass_chain(signal: Array, alpha: float, count: int) -> list[Array]:
+    from scipy.signal import lfilter  # at the top, it would double the time that importing invlq takes
+
     chain = [signal]
     while len(chain) < count:
         chain.append(lfilter([-alpha, 1], [1, -alpha], chain[-1], axis=0))
