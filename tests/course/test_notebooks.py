@@ -115,19 +115,15 @@ def test_template_on_another_file(tmp_path):
     assert "DO NOT RELY" in run("09", tmp_path, path="a, b.tsv", resamples=20, **columns)
 
 
+def save_log_of_positions(folder, plant, K):
+    log = invlq.simulate(plant, K, 150, 0.05, hold=True, noise=0.002)
+    (a, b), (v, w) = log.u, log.probe
+    np.savez(folder / "log.npz", t=log.t, p=log.x[:, 0], q=log.x[:, 1], a=a, b=b, v=v, w=w)
+
+
 def test_template_picks_the_route_for_partial_logs(tmp_path):
     masses, own_mass = examples.two_masses(), "[[[1,0,0,0],[0,0,0,0],[0,0,1,0],[0,0,0,0]], 'diagonal']"
-    log = invlq.simulate(masses.plant, masses.K, 150, 0.05, hold=True, noise=0.002)
-    np.savez(
-        tmp_path / "log.npz",
-        t=log.t,
-        p=log.x[:, 0],
-        q=log.x[:, 1],
-        a=log.u[0],
-        b=log.u[1],
-        v=log.probe[0],
-        w=log.probe[1],
-    )
+    save_log_of_positions(tmp_path, masses.plant, masses.K)
     invlq.save(tmp_path / "plant.json", masses.plant)
     columns = {"path": "log.npz", "time": "t", "states": "[p, q]", "inputs": "[a, b]", "probes": "[v, w]", "hold": True}
     text = run("09", tmp_path, model="plant.json", sensors="[[1,0,0,0],[0,1,0,0]]", structure=own_mass, **columns)
@@ -140,17 +136,7 @@ def test_template_picks_the_route_for_partial_logs(tmp_path):
         1,
         covariance=np.diag([0, 0, 1, 1]),
     )
-    log = invlq.simulate(game.plant, invlq.nash_equilibrium(game).K, 150, 0.05, hold=True, noise=0.002)
-    np.savez(
-        tmp_path / "log.npz",
-        t=log.t,
-        p=log.x[:, 0],
-        q=log.x[:, 1],
-        a=log.u[0],
-        b=log.u[1],
-        v=log.probe[0],
-        w=log.probe[1],
-    )
+    save_log_of_positions(tmp_path, game.plant, invlq.nash_equilibrium(game).K)
     text = run("09", tmp_path, order="auto", outputs="[p, q]", structure="output", covariance="inputs", **columns)
     assert "not the error of the identified plant" in text
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 0.05)

@@ -64,6 +64,11 @@ class BlockRegression:
         return jackknife_error(self.left_out)
 
 
+def block_of(position: Array) -> Array:
+    """The number of the block at each place in the record."""
+    return (position * BLOCKS).astype(int)
+
+
 def jackknife_error(left_out: Array) -> Array:
     """The standard error of an estimate, from its values with one block left out. Blocks may be correlated within."""
     return left_out.std(axis=0) * np.sqrt(len(left_out) - 1)

@@ -28,6 +28,16 @@ def column_norms(M: Array) -> Array:
     return np.where(norms > 0, norms, 1.0)
 
 
+def column_spreads(M: Array) -> Array:
+    """Standard deviations to divide the columns by: never zero."""
+    return column_norms(M - M.mean(axis=0)) / len(M) ** 0.5
+
+
+def diagonal_scale(M: Array) -> Array:
+    """The roots of a semidefinite matrix's diagonal, to divide by: 1 for a zero."""
+    return np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1.0))
+
+
 def triangular_factor(M: Array) -> Array:
     """The R of M = QR."""
     return np.asarray(np.linalg.qr(M, mode="r"))

@@ -38,7 +38,7 @@ class Adjustment:
 
 def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) -> Adjustment:
     """``condition_of(z)`` is the condition at an error z of this size, in fixed units. ``fit`` is the one at z = 0."""
-    z, theta, best = np.zeros(size), list(fit.theta), None
+    z, theta, first = np.zeros(size), list(fit.theta), None
     bases = [player.directions(own)[0] for player, own in zip(fit.players, theta)]
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)
@@ -68,12 +68,12 @@ def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) 
         found = Adjustment(norm(misfit) ** 2, _spare_equations(J, M), z, costs_of(players, theta), errors)
         if norm(goal - z) < _SETTLED * max(1.0, norm(z) / 10):
             return found
-        best = best or found
+        first = first or found
         # A structure that is far off can ask for gains that do not stabilize.
         trials = (z + (goal - z) / 2**k for k in range(_HALVINGS))
         z = next((trial for trial in trials if condition_of(trial).loop.is_stable), z)
-    assert best is not None
-    return best  # unsettled, so only the linearization at the estimate itself can be trusted
+    assert first is not None
+    return first  # unsettled, so only the linearization at the estimate itself can be trusted
 
 
 def _slopes(costs: Costs, condition: Condition) -> Array:

@@ -77,11 +77,8 @@ def bootstrap_costs(
     DataWarning
         As those functions do, if the log contradicts the structure, and if over 5% of the resamples fail.
     """
-    recordings, resamples, level = (
-        as_recordings(recording),
-        check.count(resamples, "resamples", 20),
-        checked_level(level),
-    )
+    recordings = as_recordings(recording)
+    resamples, level = check.count(resamples, "resamples", 20), checked_level(level)
     players = len(recordings[0].u)
     known = [None] * players if K is None else check.per_player(K, "K", players)
     has_unknown_gains = any(K_i is None for K_i in known)

@@ -28,12 +28,8 @@ class EvenLog:
         first = recordings[0]
         if any((each.hold, each.probe is None) != (first.hold, first.probe is None) for each in recordings):
             raise InputError("The recordings must agree in hold, and in whether the probing was logged.")
-        self.hold, self.discrete, self.step, self.notes = (
-            first.hold,
-            first.discrete,
-            typical_step(recordings),
-            list[str](),
-        )
+        self.hold, self.discrete, self.step = first.hold, first.discrete, typical_step(recordings)
+        self.notes: list[str] = []
         sizes = [first.n_states, sum(first.input_sizes), sum(first.input_sizes) * (first.probe is not None)]
         runs = [
             self._even(each.t[part], each._table[part], sizes[0])
@@ -48,6 +44,11 @@ class EvenLog:
         self.drive = self.w
         if not self.hold and self.w.size:
             self.drive = np.vstack([self._derivatives(w) for w in split_inputs(self.w, self.lengths, axis=0)])
+
+    @property
+    def signals(self) -> Array:
+        """What a model of the closed loop predicts: z, and the inputs without their probing."""
+        return np.hstack([self.z, self.u - self.w if self.w.size else self.u])
 
     def _even(self, t: Array, table: Array, measured: int) -> Array:
         grid = np.linspace(t[0], t[-1], len(t))

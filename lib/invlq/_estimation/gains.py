@@ -128,14 +128,14 @@ def fit_gains(
         K.append(theta[: len(C_i)].T)
         errors.append(regressions[i].standard_error[: len(C_i)].T if i in regressions else np.zeros_like(K[i]))
         offsets.append(theta[len(C_i) :].sum(axis=0))
-        r_squared.append(min(map(explained, u.T, residual.T)))
+        r_squared.append(min(map(_explained, u.T, residual.T)))
         notes += _fit_caveats(i, r_squared[-1], max(map(smooth_share, u.T, residual.T))) if i in regressions else []
     notes += [] if plant is None else _stability_caveats(plant, check.feedback(K, C), discount)
     warn_about_data(notes)
     return GainEstimate(K, errors, np.array(r_squared), offsets, notes), regressions
 
 
-def explained(u: Array, residual: Array) -> float:
+def _explained(u: Array, residual: Array) -> float:
     return 1 - norm(residual) ** 2 / (norm(u - u.mean()) ** 2 or norm(u) ** 2 or 1.0)
 
 

@@ -13,7 +13,7 @@ from scipy.special import chdtrc, ndtri
 from .._base import checks as check
 from .._base.display import numbers
 from .._base.errors import ConvergenceError, ExcitationError, InputError, warn_about_data
-from .._base.linalg import EPS, Array, column_norms, norm, right_inverse, row_rank, split_inputs
+from .._base.linalg import EPS, Array, column_norms, diagonal_scale, norm, right_inverse, row_rank, split_inputs
 from .._game.condition import Condition, condition_at
 from .._game.plant import Plant
 from .._game.profile import Costs
@@ -92,10 +92,8 @@ def infer_costs(
     # The most likely gains. Their units do not depend on those of the state.
     units = Units.balancing(plant, plant.A, [np.zeros_like(B_i.T) for B_i in plant.B])
     units = Units(units.state, units.ones.inputs)
-    balanced, covariance = (
-        units.plant(plant),
-        check.covariance(fit_options.get("covariance"), "covariance", plant.n_states),
-    )
+    balanced = units.plant(plant)
+    covariance = check.covariance(fit_options.get("covariance"), "covariance", plant.n_states)
     patterns = disturbance_patterns(balanced, units.covariance(covariance))
     model = ClosedLoop(log, balanced, H * units.state, known, check.flag(correct, "correct"), patterns)
     starts = _regulators(balanced) if start is None else [check.gains(start, plant.input_sizes, plant.C, "start")]
@@ -190,10 +188,7 @@ def _most_likely(model: ClosedLoop, starts: Sequence[Sequence[Array]], progress:
 
 def _gain_errors(model: ClosedLoop, best: Maximum, plant: Plant, H: Array) -> Array:
     """A square root of the gains' covariance, allowing for the error of the other parameters."""
-    count, scale = (
-        model.gain_count,
-        np.sqrt(np.where(best.information.diagonal() > 0, best.information.diagonal(), 1.0)),
-    )
+    count, scale = model.gain_count, diagonal_scale(best.information)
     whole = best.information / np.outer(scale, scale)
     # The Schur complement of the other parameters, which need not be determined themselves.
     own = (

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from .._base.linalg import column_norms, norm
-from .._signals.diagnosis import Diagnosis, input_names
+from .._base.linalg import column_norms, column_spreads, norm
+from .._signals.diagnosis import Diagnosis, channel_names
 from .._signals.recording import Recording
 from .likelihood import ClosedLoop
 from .scoring import Innovations
@@ -17,8 +17,8 @@ _NOISELESS = 1e-5  # share of a signal, below which its errors are those of roun
 def diagnose_innovations(model: ClosedLoop, innovations: Innovations, recordings: list[Recording]) -> Diagnosis:
     """Under the right model the prediction errors have mean zero, and are white by Box and Pierce's test."""
     errors, faults = innovations.errors, {}
-    channels = [f"z[{k}]" for k in range(model.log.z.shape[1])] + input_names(recordings[0])
-    size = column_norms(model.signals - model.signals.mean(axis=0)) / len(errors) ** 0.5
+    channels = channel_names(recordings[0], "z")
+    size = column_spreads(model.signals)
     shares = np.sqrt(np.mean(errors**2, axis=0)) / size
     noisy = np.flatnonzero(shares > _NOISELESS)
     if len(noisy):

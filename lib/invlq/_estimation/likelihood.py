@@ -40,7 +40,7 @@ class ClosedLoop:
     ) -> None:
         self.log, self._plant, self._H, self._known, self._patterns = log, plant, H, known, np.array(patterns)
         self._B = np.hstack(plant.B)
-        self.signals = np.hstack([log.z, log.u - log.w if log.w.size else log.u])
+        self.signals = log.signals
         self._shapes = [(B_i.shape[1], len(C_i)) for B_i, C_i in zip(plant.B, plant.C)]
         self.gain_count = sum(math.prod(shape) for shape, K_i in zip(self._shapes, known) if K_i is None)
         measured = self.signals.shape[1]

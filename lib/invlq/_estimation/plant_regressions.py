@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from .._base.block_regression import BLOCKS, BlockRegression, has_independent_columns
+from .._base.block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
 from .._base.errors import ExcitationError
 from .._base.linalg import Array, column_norms
 from .._signals.excitation import MORE_STATES
@@ -28,7 +28,7 @@ class Windows:
         self.plain = BlockRegression.of(self._Z, self._Y, position) if has_independent_columns(self._Z) else None
         # Σ(φ Δt)² per window, where each sample counts half in the steps before and after it.
         spread = table[:, -1] / shape.sum() * np.sum(np.convolve(shape, [0.5, 0.5]) ** 2)
-        self._spread = np.bincount((position * BLOCKS).astype(int), spread, BLOCKS)
+        self._spread = np.bincount(block_of(position), spread, BLOCKS)
 
     def unbiased(self, noise: Array) -> BlockRegression | None:
         """Noise adds σ² Σ(φ Δt)² to each window's Gram matrix: take it out. None if it dominates some direction."""

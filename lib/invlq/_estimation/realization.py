@@ -13,9 +13,9 @@ import scipy.linalg as la
 from .._base import checks as check
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, column_norms, norm, row_rank, split_inputs
+from .._base.linalg import Array, column_norms, column_spreads, norm, row_rank, split_inputs
 from .._game.plant import Identification, Plant
-from .._signals.diagnosis import input_names, smooth_share
+from .._signals.diagnosis import channel_names, smooth_share
 from .._signals.recording import Recording
 from .even_log import EvenLog
 from .kalman import free_response, recursion, without_transients
@@ -37,7 +37,8 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
             "To find a plant from outputs alone, the probing must be logged: pass probe= to the Recording."
         )
     log = EvenLog(recordings)
-    scale = column_norms((signals := np.hstack([log.z, log.u - log.w])) - signals.mean(axis=0)) / len(signals) ** 0.5
+    signals = log.signals
+    scale = column_spreads(signals)
     signals = signals / scale
     transition, outputs, singular, doubts = subspace_estimate(log, signals, order)
     A_cl, B, outputs, errors, offsets = _output_error(log, signals, transition, outputs, fit_offsets, progress)
@@ -52,11 +53,7 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
                 f"{check.label('C', i)} picks {len(C_i)} signals, but with {len(A)} state(s) some of them repeat "
                 "others. Pick fewer, or give a higher order."
             )
-    doubts = (
-        log.notes
-        + doubts
-        + _misfit_doubts(signals, errors, [f"z[{k}]" for k in range(len(H))] + input_names(recordings[0]))
-    )
+    doubts = log.notes + doubts + _misfit_doubts(signals, errors, channel_names(recordings[0], "z"))
     warn_about_data(doubts)
     notes = (
         [f"Corrected: the offsets on the signals and inputs are {numbers(offsets * scale, '.3g')}."]

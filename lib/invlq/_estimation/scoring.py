@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.convex import bounded_least_squares
-from .._base.linalg import Array, norm
+from .._base.linalg import Array, diagonal_scale, norm
 from .._base.tasks import with_progress
 
 _NUDGE = 1e-6  # relative, for derivatives
@@ -83,6 +83,6 @@ def _score(model: Callable[[Array], Innovations], point: Array, now: Innovations
 
 def _step(gradient: Array, information: Array, lower: Array, damping: float) -> Array:
     """Minimize gᵀs + ½ sᵀ(I + damping · diag I) s with s ≥ lower."""
-    scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+    scale = diagonal_scale(information)
     root = np.linalg.cholesky(information / np.outer(scale, scale) + damping * np.eye(len(scale)))
     return bounded_least_squares(root.T, -np.linalg.solve(root, gradient / scale), lower * scale) / scale

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._base.errors import require
 from .limits import Budget, reading
-from .variables import Unreadable
+from .variables import MATLAB_OBJECT, Unreadable
 
 _DEEPEST = 32  # groups within groups, which also stops a cycle
 _NODE_COST = 4096  # bytes that each group or array counts for, so that a web of links cannot take for ever
@@ -34,7 +34,7 @@ class _Reader:
             raise ValueError("its groups are nested in a cycle, or too deeply")
         self.budget.spend(_NODE_COST)
         if "MATLAB_object_decode" in item.attrs:
-            return Unreadable("a MATLAB object, which only MATLAB can open")
+            return MATLAB_OBJECT
         if isinstance(item, self.h5py.Dataset):
             return self._dataset(item, depth)
         return self._group(item, depth) if isinstance(item, self.h5py.Group) else Unreadable("not an array")

@@ -13,12 +13,11 @@ import scipy.io
 
 from .hdf5_file import hdf5_tree
 from .limits import MOST_BYTES, Budget, reading
-from .variables import Unreadable
+from .variables import MATLAB_OBJECT
 
 _HEADER = 128  # bytes
 _COMPRESSED, _OBJECT_CLASS = 15, 17
 _PIECE = 2**22
-OBJECT = Unreadable("a MATLAB object, which only MATLAB can open")
 
 
 def mat_tree(path: Path) -> dict[str, Any]:
@@ -30,7 +29,7 @@ def mat_tree(path: Path) -> dict[str, Any]:
         tree, budget = {}, Budget(path)
         for content in [file.read()] if version == 0 else _single_variable_files(file, Budget(path)):
             if isinstance(content, str):
-                tree[content] = OBJECT
+                tree[content] = MATLAB_OBJECT
                 continue
             budget.spend(sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(io.BytesIO(content))))
             variables = scipy.io.loadmat(io.BytesIO(content))
@@ -69,7 +68,7 @@ def _inflated(packed: bytes, budget: Budget) -> bytes:
 
 def _node(value: Any) -> Any:
     if isinstance(value, scipy.io.matlab.MatlabOpaque):
-        return OBJECT
+        return MATLAB_OBJECT
     if not isinstance(value, np.ndarray):
         return value
     if value.dtype.names:

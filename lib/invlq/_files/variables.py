@@ -26,6 +26,9 @@ class Unreadable(NamedTuple):
     what: str
 
 
+MATLAB_OBJECT = Unreadable("a MATLAB object, which only MATLAB can open")
+
+
 def flattened(tree: dict[str, Any], separator: str = ".") -> dict[str, Any]:
     """Every variable under its full name, such as "log.x", and under its own name where that is unambiguous."""
     leaves = list(_leaves(tree, ()))

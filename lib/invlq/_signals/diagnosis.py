@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.block_regression import BLOCKS, jackknife_error
+from .._base.block_regression import BLOCKS, block_of, jackknife_error
 from .._base.display import Displayed
 from .._base.errors import ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, column_norms, norm
+from .._base.linalg import Array, column_norms, column_spreads, norm
 from .._game.plant import Plant
 from .excitation import check_excitation
 from .recording import Recording, as_recordings, in_time_of
@@ -82,7 +82,7 @@ def diagnose(recording: Any, plant: Plant | None = None) -> Diagnosis:
     recordings = as_recordings(recording)
     if plant is not None:
         recordings = of_plant(recordings, plant)
-    channels = [*(f"x[{k}]" for k in range(recordings[0].n_states)), *input_names(recordings[0])]
+    channels = channel_names(recordings[0], "x")
     try:
         log = WindowedLog(recordings)
     except ExcitationError:  # too short to test
@@ -175,10 +175,7 @@ def _offsets(log: WindowedLog, is_probed: bool) -> tuple[Array, list[int]]:
     feedback = log.feedback_regression()
     if plant is None or feedback is None:
         return np.zeros(n + m), []
-    size, estimates = (
-        column_norms(np.hstack([log.x - log.x.mean(axis=0), log.u - log.u.mean(axis=0)])) / len(log.x) ** 0.5,
-        [],
-    )
+    size, estimates = column_spreads(np.hstack([log.x, log.u])), []
     for theta, of_feedback in zip(plant.left_out, feedback.left_out):
         B = theta[n:-1].T if is_probed else np.zeros((n, m))  # without probing, A is the closed loop's
         system = np.block([[-theta[:n].T, -B], [-of_feedback[:n].T, np.eye(m)]]) * size
@@ -205,7 +202,7 @@ def _plant_fault(log: WindowedLog, plant: Plant) -> dict[str, str]:
     # Each block's sum of products with what came a whole window earlier, and with the probing.
     lag = WINDOW_OVERLAP + 1
     predictors = np.hstack([Z[:-lag], log.push[lag:] * log.has_probe])
-    blocks = np.eye(BLOCKS)[(log.position[lag:] * BLOCKS).astype(int)]
+    blocks = np.eye(BLOCKS)[block_of(log.position[lag:])]
     sums = np.stack([blocks.T @ (predictors * column[:, None]) for column in residual[lag:].T], axis=1)
     is_predicted = np.any(np.abs(sums.sum(axis=0)) > SIGNIFICANT * BLOCKS**0.5 * sums.std(axis=0, ddof=1), axis=1)
     # A short transient fills too few blocks for that test, but then the best plant is far better.
@@ -263,6 +260,9 @@ def smooth_share(u: Array, residual: Array) -> float:
     return share if smooth > norm(residual) ** 2 / 2 and share > _LEAST_SMOOTH_SHARE else 0.0
 
 
-def input_names(recording: Recording) -> list[str]:
-    sizes = enumerate(recording.input_sizes)
-    return [f"u[{i}]" if size == 1 else f"u[{i}][{k}]" for i, size in sizes for k in range(size)]
+def channel_names(recording: Recording, symbol: str) -> list[str]:
+    """The measured signals under this symbol, and then the inputs."""
+    names = [f"{symbol}[{k}]" for k in range(recording.n_states)]
+    for i, size in enumerate(recording.input_sizes):
+        names += [f"u[{i}]"] if size == 1 else [f"u[{i}][{k}]" for k in range(size)]
+    return names

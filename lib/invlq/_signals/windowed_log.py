@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.block_regression import BLOCKS, BlockRegression, has_independent_columns
+from .._base.block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
 from .._base.linalg import Array, column_norms, split_inputs
 from .recording import Recording
 from .step_equations import StepIntegrals, window_shape
@@ -75,9 +75,7 @@ class WindowedLog:
         """
         if len(Z) < max(2 * BLOCKS, 4 * Z.shape[1]) or not has_independent_columns(Z):
             return None
-        spread = np.bincount((self.position * BLOCKS).astype(int), minlength=BLOCKS) * np.sum(
-            window_shape(self.width) ** 2
-        )
+        spread = np.bincount(block_of(self.position), minlength=BLOCKS) * np.sum(window_shape(self.width) ** 2)
         return BlockRegression.of(Z, Y, self.position).without_noise(self._noise * factor**2, spread, _MOST_NOISE_SHARE)
 
     @cached_property
