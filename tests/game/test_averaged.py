@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from oracles import assert_all_close, closed_loop, simulated_cost, state_feedback
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import brentq, minimize
 
 import invlq
 from invlq import ConvergenceError, Game, InputError, Plant, examples, fit_costs, nash_equilibrium, verify
@@ -61,9 +61,16 @@ def test_verdict_does_not_depend_on_units():
 def test_maximum_of_the_cost_is_not_certified():
     # With this indefinite Q the average cost has a hump between the two edges of stability.
     game = Game(Plant([[0, 1, 0], [0, 0, 1], [-1, -2, -2]], [[0, 0, 1]], [[1, 0, 0]]), [-np.eye(3)], 0.01, covariance=1)
-    top = minimize_scalar(lambda k: -game.cost([k])[0], bounds=(-0.9, 2.9), options={"xatol": 1e-10}).x
-    certificate = verify(game, [top], tolerance=1e-4)
-    assert certificate.gain_error[0] < 1e-4 and certificate.minimum == [False] and not certificate.is_nash
+
+    def slope(k):
+        loop, F = closed_loop(game.plant, [k]), k * game.plant.C[0]
+        X = la.solve_continuous_lyapunov(loop.T, -game.Q[0] - 0.01 * F.T @ F)
+        return ((0.01 * F - X[2]) @ la.solve_continuous_lyapunov(loop, -np.eye(3)))[0, 0]
+
+    # A root is found to full precision, where the top of a hump is found only to its square root.
+    top = brentq(slope, -0.9, 2.9, xtol=1e-15)
+    certificate = verify(game, [top])
+    assert certificate.gain_error[0] < 1e-8 and certificate.minimum == [False] and not certificate.is_nash
     with pytest.raises(ConvergenceError):
         nash_equilibrium(game, [top], max_iterations=20)
 
