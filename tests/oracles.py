@@ -14,42 +14,38 @@ def closed_loop(plant, K):
     return plant.A - sum(B_i @ F_i for B_i, F_i in zip(plant.B, state_feedback(plant, K)))
 
 
-def balanced_units(plant, K):
-    """Osborne's iteration, one state at a time, for a loop in which all states drive each other."""
-    links = np.abs(closed_loop(plant, K)) + np.abs(np.hstack(plant.B)) @ np.abs(np.vstack(state_feedback(plant, K)))
-    np.fill_diagonal(links, 0)
-    d = np.ones(len(links))
-    for k in list(range(len(d))) * 200:
-        d[k] = np.sqrt(links[k] @ d / (links[:, k] @ (1 / d)))
-    return d
-
-
 def is_stable(plant, K):
     return la.eigvals(closed_loop(plant, K)).real.max() < 0
 
 
-def nash_error(plant, K, Q, R, balanced=False):
-    """The largest relative distance between a gain and its improvement, by SciPy's Lyapunov solver.
-
-    ``balanced`` measures it as a certificate does: input by input, in balanced units.
-    """
+def improvements(plant, K, Q, R):
+    """Per player, its feedback and the step of policy improvement, by SciPy's Lyapunov solver."""
     assert is_stable(plant, K)
-    F, errors = state_feedback(plant, K), []
+    F = state_feedback(plant, K)
     for i, B_i in enumerate(plant.B):
         assert la.eigvalsh(R[i][i]).min() > 0
         weight = Q[i] + sum(F_j.T @ R[i][j] @ F_j for j, F_j in enumerate(F))
         X = la.solve_continuous_lyapunov(closed_loop(plant, K).T, -weight)
-        miss = la.solve(R[i][i], B_i.T @ X) - F[i]
-        if balanced:
-            d = balanced_units(plant, K)
-            errors.append(np.sqrt(np.mean((la.norm(miss * d, axis=1) / la.norm(F[i] * d, axis=1)) ** 2)))
-        else:
-            errors.append(la.norm(miss) / (la.norm(F[i]) or 1))
-    return max(errors)
+        yield F[i], la.solve(R[i][i], B_i.T @ X) - F[i]
 
 
-def error_of(solution, plant=None, balanced=False):
-    return nash_error(plant or solution.plant, solution.K, solution.Q, solution.R, balanced)
+def nash_error(plant, K, Q, R):
+    """The largest relative distance between a gain and its improvement."""
+    return max(la.norm(step) / (la.norm(F) or 1) for F, step in improvements(plant, K, Q, R))
+
+
+def gain_error(plant, K, Q, R):
+    """The largest gain error, as docs/method.md defines it, where there are no cross weights."""
+    loop, shares = closed_loop(plant, K).T, []
+    for i, (F, step) in enumerate(improvements(plant, K, Q, R)):
+        saving = la.solve_continuous_lyapunov(loop, -step.T @ R[i][i] @ step)
+        cost = la.solve_continuous_lyapunov(loop, -np.diag(np.abs(Q[i].diagonal())) - F.T @ R[i][i] @ F)
+        shares.append(max(saving.diagonal() / cost.diagonal()))
+    return max(shares) ** 0.5
+
+
+def error_of(solution, plant=None):
+    return nash_error(plant or solution.plant, solution.K, solution.Q, solution.R)
 
 
 def best_response(game, K, i):
@@ -60,8 +56,8 @@ def best_response(game, K, i):
     cross = [] if game.S is None else [game.S[i]]
     weights, root = [(Q + Q.T) / 2, game.R[i][i], *cross], np.sqrt(game.discount)
     if plant.dt is None:
-        return control.lqr(A + np.log(root) * np.eye(len(A)), plant.B[i], *weights)[0]
-    return control.dlqr(root * A, root * plant.B[i], *weights)[0]
+        return control.lqr(A + np.log(root) * np.eye(len(A)), plant.B[i], *weights, method="scipy")[0]
+    return control.dlqr(root * A, root * plant.B[i], *weights, method="scipy")[0]
 
 
 def assert_best_responses(game, K, atol=1e-6):

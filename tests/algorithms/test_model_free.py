@@ -3,7 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
-from oracles import assert_all_close, closed_loop, error_of
+from oracles import assert_all_close, closed_loop, error_of, gain_error
 from scipy.integrate import solve_ivp
 
 import invlq
@@ -113,7 +113,7 @@ def test_certificate_covers_the_true_error(seed):
     case = examples.random_profile(2 + seed % 4, 2, seed)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         solution = solved(simulate(case.plant, case.K, noise=10.0 ** -(4 + seed % 3), seed=seed), case)
-    assert error_of(solution, case.plant, balanced=True) < max(
+    assert gain_error(case.plant, case.K, solution.Q, solution.R) < max(
         solution.certificate.gain_error + solution.certificate.data_error
     )
 

@@ -1,11 +1,14 @@
+import inspect
+
 import numpy as np
 import pytest
 import scipy.linalg as la
-from oracles import assert_all_close, error_of, nash_error
+from oracles import assert_all_close, best_response, closed_loop, error_of, gain_error, nash_error
 from scipy.optimize import minimize
 
 import invlq
 from invlq import Game, InputError, Plant, examples, fit_costs
+from invlq._inverse.fit import FitOptions
 
 PLANT = examples.random_game(4, 2, seed=2).plant
 
@@ -71,21 +74,46 @@ def test_signs_are_kept_unless_released():
     assert released.Q[1][2, 2] == pytest.approx(-12) and released.certificate.is_nash
 
 
-def test_inexact_fit_is_the_best_one_and_says_so():
+def shaken_distance(plant, K, Q):
+    """How far the regulator of Q is from K, weighted by the closed loop's Gramian. For one input."""
+    (B,), loop = plant.B, closed_loop(plant, [K])
+    if plant.dt is None:
+        spread = la.solve_continuous_lyapunov(loop, -B @ B.T)
+    else:
+        spread = la.solve_discrete_lyapunov(loop, B @ B.T)
+    change = best_response(Game(plant, [Q], 1), [K], 0) - K
+    return (change @ spread @ change.T).item()
+
+
+@pytest.mark.parametrize(
+    ("plant", "K"),
+    [
+        (Plant([[0, 1], [0, 0]], [[0, 1]]), [1, 0.8]),
+        (Plant([[0, 1], [0, -6.1]], [[0, 20.3]]), [12.2, 0.32]),
+        (Plant([[1, 0.1], [0, 1]], [[0.005, 0.1]], dt=0.1), [1, 0.6]),
+    ],
+)
+def test_underdamped_gain_gets_the_cost_with_the_nearest_regulator(plant, K):
+    fit = fit_costs(plant, [K])
+    nearest = minimize(
+        lambda q: shaken_distance(plant, K, np.diag(q)), [1, 1], method="Nelder-Mead", bounds=[(1e-6, 1e3), (0, 9)]
+    )
+    assert fit.Q[0].diagonal() == pytest.approx(nearest.x, rel=0.01, abs=1e-3) and fit.Q[0][0, 0] > 0.25 * K[0] ** 2
+    assert "lower bounds: Q[1,1]." in fit.notes[0] and not fit.certificate.is_nash
+
+
+def test_rounded_gains_of_two_inputs_are_nearly_reproduced():
     case = examples.random_game(4, 1, inputs=2)
     K = [case.K[0].round(1)]
     fit = fit_costs(case.plant, K)
-
-    def error(theta):
-        return nash_error(case.plant, K, [np.diag(theta[:4])], [[np.diag([1, theta[4]])]], balanced=True)
-
-    searched = minimize(error, np.ones(5), bounds=[(1e-9, None)] * 5).fun
-    assert (
-        fit.certificate.gain_error[0]
-        == pytest.approx(error_of(fit, balanced=True), rel=1e-5)
-        == pytest.approx(searched, rel=0.01)
-    )
+    assert la.norm(best_response(fit.game, K, 0) - K[0]) < la.norm(case.K[0] - K[0])
+    assert fit.certificate.gain_error[0] == pytest.approx(gain_error(case.plant, K, fit.Q, fit.R), rel=1e-5)
     assert not fit.certificate.is_nash and 0 < fit.certificate.regret[0] < 0.05
+
+
+def test_options_that_are_passed_on_have_the_same_defaults():
+    defaults = {name: p.default for name, p in inspect.signature(fit_costs).parameters.items()}
+    assert vars(FitOptions()).items() <= defaults.items()
 
 
 def test_gain_without_any_exact_cost_gets_a_fit():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracles import assert_all_close, best_response, error_of, nash_error, simulated_cost, state_feedback
+from oracles import assert_all_close, best_response, error_of, gain_error, nash_error, simulated_cost, state_feedback
 
 import invlq
 from invlq import Game, NoSolutionError, Plant, examples
@@ -39,7 +39,7 @@ def test_verify_rejects_perturbed_costs(solver, seed):
     Q = [solution.Q[0], solution.Q[1] + 1e-3 * np.eye(4)]
     certificate = invlq.verify(Game(case.plant, Q, solution.R), case.K)
     assert not certificate.is_nash and certificate.gain_error[0] < 1e-8
-    assert certificate.gain_error[1] == pytest.approx(nash_error(case.plant, case.K, Q, solution.R, True), rel=1e-4)
+    assert certificate.gain_error[1] == pytest.approx(gain_error(case.plant, case.K, Q, solution.R), rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -41,7 +41,7 @@ def test_random_units_change_nothing(seed):
 def test_each_input_is_judged_by_its_own_size(unit):
     A, d = np.diag([-1.0, -3.0]), np.array([1 / unit, unit])
     K, game = control.lqr(A, I2, I2, I2)[0], Game(Plant(A, [np.diag(d)]), [np.diag(d**-2)], [I2])
-    assert verify(game, [K / d]).is_nash and verify(game, [K * [1, 3] / d]).gain_error[0] > 0.3
+    assert verify(game, [K / d]).is_nash and verify(game, [K * [1, 3] / d]).gain_error[0] > 0.25
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
@@ -84,7 +84,7 @@ def test_rounding_proves_no_impossibility(n):
     try:
         outcome = solve(Plant(A, [B]), [control.lqr(A, B, np.diag(np.eye(n)[0]), 1)[0]], psd=True).certificate.is_nash
     except ConvergenceError as error:
-        outcome = "holds to within the tolerance" in str(error)
+        outcome = "does not rule one out" in str(error)
     assert outcome
 
 

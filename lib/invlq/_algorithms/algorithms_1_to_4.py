@@ -48,7 +48,7 @@ def solve_model_based(
     beta : step size of the descent, likewise. None uses a line search, preconditioned when that is slow.
     gradient : "exact", or "paper" for the scalar gradient behind the printed numbers (one input and output each).
     max_steps : most steps of Algorithm 2.
-    tolerance : largest relative gain error that the certificate passes; 1e-6 by default.
+    tolerance : largest gain error that the certificate passes; 1e-6 by default.
 
     Raises
     ------

@@ -8,22 +8,20 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base import checks as check
-from .._base.balance import balanced_scale, rescaled
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError
-from .._base.linalg import Array, is_positive_definite, norm, split_inputs
+from .._base.linalg import Array, is_positive_definite, norm, split_inputs, sym
 from .._base.lyapunov import Lyapunov
 from .._game.certificate import Certificate
 from .._game.condition import format_pole, unstable_gains
+from .._game.gain_error import faced_weights, gross_cost, idle_cost, worst_share
 from .._game.game import running_weight
-from .._game.units import gain_sizes, noticeable_gain, relative_error
 from .._signals.diagnosis import diagnose
 from .._signals.excitation import MORE_STATES, check_excitation
 from .data_matrices import data_matrices, quadratic_recordings
 
 _SPARE_INTERVALS = 5  # beyond the unknowns, so that a misfit can show
 _NOT_LINEAR = 0.5  # residual
-_LEAST_LINK = 1e-4  # a fainter one may be an error of the regression; the sizes of the states then set their units
 _AGREEMENT = 0.1  # between two readings of the worst pole
 _POOR_FIT = (
     "Likely causes are sensor noise, a nonlinear plant, coarse sampling, weak probing or a wrong hold flag. "
@@ -109,20 +107,22 @@ class DataDynamics:
         # The part of the misfit that the regression absorbed is taken to be as large as the part that it left.
         spare = self.regression.intervals - self.regression.unknowns
         absorbed_share = max(1.0, self.regression.unknowns / spare) ** 0.5
-        # The gain error is that of `verify`, in the units that balance the learned loop.
-        links = rescaled(np.abs(loop.matrix) + np.abs(np.hstack(self.B)) @ np.abs(np.vstack(F)), self.scale)
-        units = self.scale * balanced_scale(links + _LEAST_LINK * links.max())
-        errors, hidden = np.zeros(len(F)), np.zeros(len(F))
+        # The gain error is that of `verify`, from starts as large as the recorded states. Each is noisy.
+        errors, hidden, sizes = np.zeros(len(F)), np.zeros(len(F)), self.scale**2
+        persistence = loop.solve(np.diag(1 / sizes)).diagonal() * sizes
         for i, (B_i, R_i) in enumerate(zip(self.B, R)):
-            sizes = gain_sizes(F[i] * units, noticeable_gain(B_i / units[:, None], loop.worst_pole.real))
             X = self.pack(loop.solve(running_weight(F, Q[i], R_i, i, None)))
             BX = split_inputs(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
-            errors[i] = relative_error((np.linalg.solve(R_i[i], BX) - F[i]) * units, sizes)
+            miss = F[i] - np.linalg.solve(R_i[i], BX)
+            savings = loop.solve(sym(miss.T @ R_i[i] @ miss)).diagonal() * sizes
+            costs = gross_cost(loop, faced_weights(F, Q[i], R_i, i), F[i], R_i[i]).diagonal() * sizes
+            idle = idle_cost(B_i / self.scale[:, None], R_i[i], abs(loop.worst_pole.real))
+            errors[i] = worst_share(savings, costs, idle, True, tolerance)
             # A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor.
-            to_error = np.linalg.inv(R_i[i]) / sizes[:, None] / len(sizes) ** 0.5
-            slopes = np.tensordot(to_error, responses[i] * (units / self.scale)[:, None], 1).reshape(BX.size, -1)
+            slopes = np.tensordot(np.linalg.inv(np.linalg.cholesky(R_i[i])), responses[i], 1).reshape(BX.size, -1)
             sensitivity = np.linalg.norm(la.solve_triangular(self._regressors, slopes.T, trans="T"), 2)
-            hidden[i] = sensitivity * norm(self._misfit @ X) * absorbed_share
+            hidden_miss = sensitivity * norm(self._misfit @ X) * absorbed_share
+            hidden[i] = worst_share(hidden_miss**2 * persistence, costs, idle, True, tolerance)
         return Certificate(errors, loop.is_stable, loop.worst_pole, tolerance, "data", data_error=hidden)
 
     def _response_to_coefficients(self, loop: "DataLoop", F: Sequence[Array]) -> Array:

@@ -117,7 +117,7 @@ def bootstrap_costs(
     if failures > _MOST_FAILURES * resamples:
         raise ExcitationError(f"{problem} Record for longer, or probe harder.")
     quantiles = (_quantile(samples, share) for share in ((1 - level) / 2, 0.5, (1 + level) / 2))
-    Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.nonnegative, *quantiles)
+    Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.options.nonnegative, *quantiles)
     p_value, degrees = model.test()
     doubts += [f"{problem} The intervals are too narrow."] if failures > _FEW_FAILURES * resamples else []
     doubts += structure_doubts(p_value, degrees)
@@ -164,7 +164,7 @@ class _Resampled:
         for condition in map(self.condition, batch):
             if condition.loop.is_stable:
                 with suppress(ConvergenceError, UnexcitedError):
-                    samples.append(self.fit.at(condition, nonnegative=False).costs)
+                    samples.append(self.fit.nearby(condition))
         return samples
 
     def test(self) -> tuple[float, int]:

@@ -18,6 +18,7 @@ from .._game.condition import Condition, condition_at
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._game.units import Units
+from .._inverse.fit import CostFit
 from .._signals.recording import Recording, as_recordings, in_time_of
 from .adjustment import adjust
 from .even_log import EvenLog
@@ -113,9 +114,9 @@ def infer_costs(
         return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
 
     found = adjust(condition_of, len(entries), fit)
-    solution = fit.at(condition_of(found.z), fit.nonnegative).solution(gains)
+    solution = CostFit(condition_of(found.z), fit.options).solution(gains)
     low, high = (_shifted(found.costs, found.errors, side * ndtri((1 + level) / 2)) for side in (-1, 1))
-    Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.nonnegative, low, found.costs, high)
+    Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.options.nonnegative, low, found.costs, high)
     degrees = found.degrees_of_freedom
     p_value = float(chdtrc(degrees, found.chi_square)) if degrees else math.nan
     doubts += structure_doubts(p_value, degrees)

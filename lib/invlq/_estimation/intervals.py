@@ -11,11 +11,11 @@ from .._base.display import Displayed, Row, cost_rows
 from .._base.errors import InputError, UnstableEstimateError
 from .._base.linalg import Array, first_true
 from .._game.certificate import TOLERANCE
-from .._game.condition import condition_at, format_pole
+from .._game.condition import condition_at, format_pole, stable_condition
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._game.solution import Solution
-from .._inverse.fit import CostFit
+from .._inverse.fit import CostFit, FitOptions
 from .._signals.diagnosis import Diagnosis
 from .gains import GainEstimate
 
@@ -140,7 +140,8 @@ def fit_to_estimate(plant: Plant, K: list[Array], structure: Any, options: dict[
             f"{format_pole(condition.worst_pole)}. If the real loop is stable, the log is too poor to show it. "
             "Record for longer or probe harder, and check any gains or plant that you gave."
         )
-    return CostFit.of(plant, K, structure, **options)
+    chosen = FitOptions(structure, **options)
+    return CostFit(stable_condition(plant, K, chosen.discount, chosen.covariance)[1], chosen)
 
 
 def on_data(solution: Solution) -> Solution:

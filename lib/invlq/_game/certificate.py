@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from .._base import checks as check
 from .._base.display import Displayed, numbers
@@ -31,10 +30,8 @@ class Certificate(Displayed):
 
     Attributes
     ----------
-    gain_error : per player, how far one step of policy improvement would move K_i C_i, with X_i solved afresh from the
-        costs. Each input's row is measured against its own length, in balanced units of the state, and the root mean
-        square over the inputs is taken. On average, rows are weighted by the covariance of the player's output
-        instead. A zero gain is measured against the gain that would shift the slowest pole by its own size.
+    gain_error : per player, the square root of the share of its cost that one step of policy improvement would save,
+        from the initial state where that share is largest, or on average. A gain that is 1% off has an error near 0.01.
     stable, worst_pole : whether the closed loop is stable, and its least stable pole.
     tolerance : the largest error that counts as an equilibrium.
     basis : what the check rests on: "model", "identified model" or "data".
@@ -99,8 +96,8 @@ def verify(game: Game, K: Any, *, tolerance: float = TOLERANCE, regret: bool = F
     ----------
     game : Game
     K : list of (m_i, p_i) gains. Gains that do not stabilize get a failing certificate.
-    tolerance : largest relative gain error that passes.
-    regret : also find what each player could save by deviating, at one Riccati solve per player.
+    tolerance : largest gain error that passes.
+    regret : also find what each player could save by deviating.
 
     Raises
     ------
@@ -122,18 +119,25 @@ def verify(game: Game, K: Any, *, tolerance: float = TOLERANCE, regret: bool = F
 def certify(point: Profile, tolerance: float = TOLERANCE, regret: bool = False) -> Certificate:
     """`verify` for checked input, on a closed loop whose Schur form may already be known."""
     tolerance, condition, players = check.positive(tolerance, "tolerance"), point.condition, range(len(point.F))
-    basis = "identified model" if condition.plant.identification else "model"
     averaged, stable, minimum = condition.covariance is not None, condition.loop.is_stable, None
     errors, savings = np.full(len(players), np.inf), np.full(len(players), np.inf)
     if stable:
-        errors = point.gain_errors
+        errors = np.array([point.gain_error(i, tolerance) for i in players])
         if averaged or condition.plant.dt is not None:
             minimum = [condition.is_minimum(*point.terms(i)) for i in players]
         if regret:
-            savings = np.array([(_averaged_regret if averaged else _regret)(point, i) for i in players])
-        stable = point.residual > tolerance or _keeps_its_margin(point)
-    found = errors, stable, condition.worst_pole, tolerance, basis, savings if regret else None
-    return Certificate(*found, minimum=minimum, averaged=averaged)
+            savings = np.array([_regret(point, i) for i in players])
+        stable = errors.max() > tolerance or _keeps_its_margin(point)
+    return Certificate(
+        gain_error=errors,
+        stable=bool(stable),
+        worst_pole=condition.worst_pole,
+        tolerance=tolerance,
+        basis="identified model" if condition.plant.identification else "model",
+        regret=savings if regret else None,
+        minimum=minimum,
+        averaged=averaged,
+    )
 
 
 def _keeps_its_margin(point: Profile) -> bool:
@@ -145,23 +149,27 @@ def _keeps_its_margin(point: Profile) -> bool:
 
 
 def _regret(point: Profile, i: int) -> float:
-    """Adding v to the input changes the cost by the integral of vᵀHv − 2 vᵀH·miss·x: an LQR problem of its own."""
-    condition, X, miss = point.condition, point.value(i), point.misses[i]
-    if not condition.is_minimum(*point.terms(i)):
-        return np.inf
-    H = sym(condition.curvature(*point.terms(i)[:3]))
-    if point.gain_errors[i] < TOLERANCE:
-        saving = condition.loop.solve(sym(miss.T @ H @ miss))
-    else:
-        try:
-            value, gain = condition.riccati(point.B[i], np.zeros_like(X), H, -miss.T @ H)
-        except la.LinAlgError:
+    """Add up what each step of policy improvement saves, until nothing is left to save.
+
+    Kleinman's steps stay stable for as long as the cost has a lower bound. They also approach one that no stabilizing
+    gain attains, as with Q = 0, where a Riccati equation would have no solution.
+    """
+    if point.condition.covariance is not None:
+        return _averaged_regret(point, i)
+    total, saved = float(np.abs(np.linalg.eigvalsh(point.value(i))).sum()), 0.0
+    for _ in range(_MOST_DESCENT_STEPS):
+        condition, miss = point.condition, point.condition.miss(*point.terms(i))
+        if not condition.is_minimum(*point.terms(i)):
             return np.inf
-        deviating = condition.at([F_j + gain if j == i else F_j for j, F_j in enumerate(point.F)])
-        if not (deviating.loop.is_stable and deviating.is_minimum(i, H, point.B[i].T @ value)):
+        weight = sym(miss.T @ condition.stiffness(*point.terms(i)[:3]) @ miss)
+        # What is left to save is about this much; it is exact on the loop that the step leads to.
+        if (left := np.trace(condition.loop.solve(weight))) <= TOLERANCE * saved + TOLERANCE**2 * total:
+            return _share(saved + left, total)
+        point = point.moved(point.own_change(i, -miss))
+        if not point.condition.loop.is_stable:
             return np.inf
-        saving = -value
-    return _share(float(np.trace(saving)), float(np.abs(np.linalg.eigvalsh(X)).sum()))
+        saved += np.trace(point.condition.loop.solve(weight))
+    return _share(saved, total)
 
 
 def _averaged_regret(point: Profile, i: int) -> float:
@@ -176,4 +184,4 @@ def _averaged_regret(point: Profile, i: int) -> float:
 def _share(saving: float, total: float) -> float:
     if saving <= 0:
         return 0.0
-    return saving / total if total else np.inf
+    return float(saving / total) if total else np.inf

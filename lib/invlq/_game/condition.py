@@ -115,14 +115,15 @@ class Condition:
         return M * self.units.state if self.covariance is None else M @ self._view(i)[0]
 
     def sizes(self, i: int) -> Array:
-        """What the error of each of the player's inputs is relative to."""
+        """What a change in each of the player's inputs is relative to."""
         scale = self.units.state
         noticeable = noticeable_gain(self.plant.B[i] / scale[:, None], self.loop.margin)
         if self.covariance is not None:
             noticeable = noticeable * norm(self._view(i)[0] / scale[:, None])
         return gain_sizes(self.seen(i, self.F[i]), noticeable)
 
-    def gain_error(self, i: int, miss: Array) -> float:
+    def step_size(self, i: int, miss: Array) -> float:
+        """The length of a change of feedback, relative to the feedback. Searches steer by it, as it needs no costs."""
         return relative_error(self.seen(i, miss), self.sizes(i))
 
     def is_minimum(self, i: int, R: Array, BX: Array, S: Array | None = None) -> bool:

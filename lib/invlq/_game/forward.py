@@ -19,7 +19,7 @@ from .profile import HALVINGS, Costs, Profile, newton
 from .starts import Starts, nearest_output_feedback, stabilized_by_discounting
 from .units import Units
 
-_NEAR = 1e-2  # gain error at which Newton's method is first tried
+_NEAR = 1e-2  # residual at which Newton's method is first tried
 _PATIENCE = 50  # iterations, after which it is tried anyway and the steps are halved
 Candidate = tuple[Profile, list[str]]  # with notes on how it was found
 
@@ -34,7 +34,7 @@ class Equilibrium(Displayed):
     playable : per player, whether F_i = K_i C_i for some K_i.
     K : the output gains F_i C_i⁺. They are the equilibrium only if all are playable.
     certificate : `verify` applied to K.
-    residuals : the relative gain error at each iterate.
+    residuals : at each iterate, the size of the step of policy iteration, relative to the gains.
     notes : restarts, and who cannot play.
     """
 
@@ -73,7 +73,7 @@ def nash_equilibrium(
         of a shared cost as that cost changes into the players' own. With a covariance, it finds stabilizing gains
         by starting under a heavy discount.
     max_iterations : most policy iterations from each start, and most steps of that continuation.
-    tolerance : largest relative gain error that passes.
+    tolerance : largest gain error that passes.
 
     Raises
     ------
@@ -119,7 +119,7 @@ def nash_equilibrium(
     elif smallest <= tolerance:
         reason = "the gains that solve the equations are no minimum, or leave a pole on the stability boundary"
     else:
-        reason = f"the smallest gain error reached was {smallest:.1e}"
+        reason = f"the smallest residual reached was {smallest:.1e}"
     raise ConvergenceError(f"No equilibrium was found; {reason}. One may still exist: try another start.", residuals)
 
 
@@ -201,7 +201,7 @@ def _if_certified(
     certificate = certify(found, tolerance)
     if not certificate.is_nash:
         return None
-    playable = [found.condition.gain_error(i, played[i] - F_i) <= tolerance for i, F_i in enumerate(F)]
+    playable = [found.gain_error(i, tolerance, played[i] - F_i) <= tolerance for i, F_i in enumerate(F)]
     if not all(map(np.array_equal, played, F)):
         certificate = verify(game, K, tolerance=tolerance)
     if not all(playable):

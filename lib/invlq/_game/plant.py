@@ -93,6 +93,8 @@ class Plant(Displayed):
         if not all(hasattr(system, name) for name in "ABCD"):
             raise InputError("system must be a state-space model; convert it with control.ss(...) or .to_ss().")
         dt = float(getattr(system, "dt", None) or 0) or None
+        if dt is None and any(kind.__name__ == "dlti" for kind in type(system).__mro__):  # SciPy's, without a step
+            dt = 1.0
         B, C, D = (np.asarray(M) for M in (system.B, system.C, system.D))
         columns = [
             check.indices(entry, check.label("inputs", i), B.shape[1])

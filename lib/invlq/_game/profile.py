@@ -10,14 +10,15 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from .._base import checks as check
 from .._base.linalg import Array, norm, split_inputs, sym
 from .condition import Condition
+from .gain_error import faced_weights, gross_cost, idle_cost, worst_share
 from .game import running_weight
 
 _MOST_NEWTON_STEPS = 30
-_CONVERGED = 1e-11  # gain error
+_CONVERGED = 1e-11  # relative step
 _NEAR_ROUNDING = 1e-9  # here a Newton step that fails has met rounding, and shorter ones would not help
 _PROGRESS = 0.99  # a step must shrink the improvement to this share
 _NEWTON_HALVINGS, HALVINGS = 8, 20
-_KRYLOV_ACCURACY = (1e-6, 1e-2)  # between these, it follows the gain error
+_KRYLOV_ACCURACY = (1e-6, 1e-2)  # between these, it follows the residual
 _KRYLOV_VECTORS = 200
 _DIVERGED = 1e100
 _ARMIJO = 0.1  # share of the predicted saving that a step must bring
@@ -59,12 +60,29 @@ class Profile:
         return -np.vstack(self.misses)
 
     @cached_property
-    def gain_errors(self) -> Array:
-        return np.array([self.condition.gain_error(i, miss) for i, miss in enumerate(self.misses)])
-
-    @property
     def residual(self) -> float:
-        return float(self.gain_errors.max())
+        """The largest relative step that policy iteration would make."""
+        return max(self.condition.step_size(i, miss) for i, miss in enumerate(self.misses))
+
+    def gross_cost(self, i: int) -> Array:
+        Q, R, _ = self.costs
+        return gross_cost(self.condition.loop, faced_weights(self.F, Q[i], R[i], i), self.F[i], R[i][i])
+
+    def gain_error(self, i: int, tolerance: float, change: Array | None = None) -> float:
+        """The root of the share of its cost that the step of policy iteration, or another ``change``, is worth.
+
+        A change M of the feedback is worth D = loop.solve(MᵀHM), with the curvature H.
+        """
+        condition, (Q, R, _) = self.condition, self.costs
+        M = self.misses[i] if change is None else change
+        D, Y = condition.loop.solve(sym(M.T @ condition.stiffness(*self.terms(i)[:3]) @ M)), self.gross_cost(i)
+        scale = condition.units.state
+        idle = idle_cost(self.B[i] / scale[:, None], R[i][i], condition.loop.margin)
+        if condition.covariance is None:
+            is_unweighted = Q[i].diagonal() == 0
+            return worst_share(D.diagonal() * scale**2, Y.diagonal() * scale**2, idle, is_unweighted, tolerance)
+        saving, cost = (np.atleast_1d(np.vdot(each, condition.covariance)) for each in (D, Y))
+        return worst_share(saving, cost, idle * np.max(condition.covariance.diagonal() / scale**2), False, tolerance)
 
     def slopes(self) -> list[Array]:
         """The equations that an equilibrium solves. They are linear in the costs."""
@@ -129,10 +147,14 @@ class Profile:
         assert self.condition.covariance is not None
         return float(np.vdot(self.value(i), self.condition.covariance))
 
+    def own_change(self, i: int, change: Array) -> Array:
+        """A change of player i's feedback alone, stacked."""
+        return np.vstack([change if j == i else np.zeros_like(F_j) for j, F_j in enumerate(self.F)])
+
     def descended(self, i: int, length: float = 1.0) -> "Profile":
         """One step of Anderson and Moore's descent on player i's average cost, with Armijo's line search."""
         miss = self.condition.miss(*self.terms(i))
-        direction = np.vstack([-length * miss if j == i else np.zeros_like(F_j) for j, F_j in enumerate(self.F)])
+        direction = self.own_change(i, -length * miss)
         saving = 2 * length * np.vdot(self.condition.slope(*self.terms(i)), miss @ self.condition.spread)
         for share, point in self.moves(direction, HALVINGS):
             if point.average_cost(i) <= self.average_cost(i) - _ARMIJO * share * saving:

@@ -1,4 +1,4 @@
-"""Balanced units for a plant under feedback, and the gain error that is measured in them."""
+"""Balanced units for a plant under feedback. They serve accuracy; no verdict rests on them."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -11,7 +11,7 @@ from .._base.balance import balanced_scale, rescaled
 from .._base.linalg import Array, column_norms, norm
 from .plant import Plant
 
-_ZERO_GAIN = 1e-10  # of the size at which a gain starts to matter
+_LEAST_GAIN = 1e-4  # of the size at which a gain starts to matter; a smaller one may be a rounding error
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,11 @@ class Units:
     inputs: list[Array]
 
     @classmethod
-    def balancing(cls, plant: Plant, A: Array, F: Sequence[Array], noisy_gains: bool = False) -> "Units":
-        """Balance |A| + |B||F|, whose entries are all rates. So the unit of time does not matter either.
-
-        With ``noisy_gains``, a faint link that only the feedback makes is left faint.
-        """
+    def balancing(cls, plant: Plant, A: Array, F: Sequence[Array]) -> "Units":
+        """Balance |A| + |B||F|, whose entries are all rates. So the unit of time does not matter either."""
         B, drift = plant.B, A if plant.dt is None else A - np.eye(len(A))
         links = np.abs(drift) + np.abs(np.hstack(B)) @ np.abs(np.vstack(F))
-        state = balanced_scale(links, plant.A != 0 if noisy_gains else None)
+        state = balanced_scale(links)
         rate, inputs = rescaled(links, state).max() or 1.0, []
         for B_i, F_i in zip(B, F):
             # An input's unit makes its column of B, over the rate, as long as its row of F.
@@ -68,9 +65,8 @@ class Units:
 
 
 def gain_sizes(F: Array, noticeable: Array) -> Array:
-    """The length of each input's row of F. For a row that is zero to rounding, the length at which it would matter."""
-    sizes = np.linalg.norm(F, axis=1)
-    return np.where(sizes > _ZERO_GAIN * noticeable, sizes, noticeable)
+    """The length of each input's row of F, kept away from zero by the length at which it would matter."""
+    return np.hypot(np.linalg.norm(F, axis=1), _LEAST_GAIN * noticeable)
 
 
 def noticeable_gain(B: Array, margin: float) -> Array:

@@ -50,7 +50,7 @@ def solve(
     psd : make every Q_i positive semidefinite. Searching R_ii for a player with several inputs needs the extra ``sdp``.
     cross_term : add 2 xᵀ S_i u_i to the costs, so that any R_ii works. S_i is zero where none is needed.
         With ``psd`` the cost is (u_i + F_i x)ᵀ R_ii (u_i + F_i x), and cross weights must be zero.
-    tolerance : largest relative gain error that the certificate passes. Raise it for rounded gains.
+    tolerance : largest gain error that the certificate passes. Raise it for rounded gains.
     discount : as in `Game`.
 
     Raises
@@ -147,11 +147,13 @@ def cross_terms(condition: Condition, R: check.Table, X: Sequence[Array]) -> lis
     S = []
     for i, B_i in enumerate(condition.plant.B):
         slope = condition.slope(i, R[i][i], B_i.T @ X[i])
-        is_needed = condition.gain_error(i, np.linalg.solve(R[i][i], slope)) > _ROUNDING
+        is_needed = condition.step_size(i, np.linalg.solve(R[i][i], slope)) > _ROUNDING
         S.append(slope.T if is_needed else np.zeros_like(B_i))
     return S
 
 
-def state_weights(condition: Condition, R: check.Table, X: Sequence[Array], S: Sequence[Array]) -> list[Array]:
+def state_weights(condition: Condition, R: check.Table, X: Sequence[Array], S: Sequence[Array] | None) -> list[Array]:
     Q = implied_state_weights(condition.loop, condition.F, R, X)
+    if S is None:
+        return Q
     return [Q_i + 2 * sym(S_i @ F_i) for Q_i, S_i, F_i in zip(Q, S, condition.F)]

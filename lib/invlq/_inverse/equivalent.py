@@ -1,20 +1,22 @@
 """From one answer of the inverse game to any other."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._base.linalg import Array, sym
+from .._base.linalg import Array, InputSpace, sym
 from .._game.certificate import certify
-from .._game.condition import stable_condition
+from .._game.condition import Condition, stable_condition
 from .._game.game import input_cost
 from .._game.profile import Costs, Profile
 from .._game.solution import Solution, certified
 from .direct import cross_terms, state_weights
-from .values import Values
+from .values import Values, minimizing_value
 
 
 def equivalent_game(solution: Solution, R: Any = None, *, X: Any = None, Z: Any = None) -> Solution:
@@ -31,7 +33,7 @@ def equivalent_game(solution: Solution, R: Any = None, *, X: Any = None, Z: Any 
     ----------
     solution : Solution
     R : the new table, or flat list of new own weights. None, here or as an entry, keeps the old weight.
-        X_i follows a new R_ii by the smallest change.
+        X_i follows a new R_ii by the smallest change. Where that leaves no minimum, the whole cost is scaled first.
     X : list of new (n, n) value matrices, which must satisfy B_iᵀ X_i = R_ii F_i. None keeps a player's.
     Z : list of symmetric (n − rank B_i)-square matrices. Adds N_i Z_i N_iᵀ to X_i, where N_i is an orthonormal basis
         of the null space of B_iᵀ. None keeps a player's.
@@ -46,53 +48,90 @@ def equivalent_game(solution: Solution, R: Any = None, *, X: Any = None, Z: Any 
     check.instance(solution, Solution, "solution")
     F = check.feedback(solution.K, solution.C)
     weights = _updated_weights(solution.R, R, [len(F_i) for F_i in F])
-    old, plant, S = solution.certificate, solution.plant, solution.S
-    changes = [[new - before for new, before in zip(*rows)] for rows in zip(weights, solution.R)]
-    Q = [Q_i - input_cost(F, change) for Q_i, change in zip(solution.Q, changes)]
+    old, plant = solution.certificate, solution.plant
     if plant is None:
+        changes = [[new - before for new, before in zip(*rows)] for rows in zip(weights, solution.R)]
         if X is not None or Z is not None or any(change[i].any() for i, change in enumerate(changes)):
             raise InputError("Changing X or R_ii needs the plant. A solution from data can change cross weights only.")
         # Q_i + Σ F_jᵀ R_ij F_j is unchanged, and the certificate depends on nothing else.
+        Q = [Q_i - input_cost(F, change) for Q_i, change in zip(solution.Q, changes)]
         return Solution(Q, weights, [X_i.copy() for X_i in solution.X], solution.K, solution.C, old, "equivalent_game")
+
     condition = stable_condition(plant, solution.K, solution.discount, solution.covariance)[1]
-    own_changes = [change[i] for i, change in enumerate(changes)]
-    players = [Values.of(condition, i, old.tolerance) for i in range(plant.n_players)]
-    for i, player in enumerate(players):
-        if S is None and old.is_nash and not old.averaged and own_changes[i].any():
-            player.own_weight(weights[i][i], old.tolerance)
-    values = _moved_values(solution, players, own_changes, X, Z)
-    Q = [Q_i - condition.loop.apply(new - before) for Q_i, new, before in zip(Q, values, solution.X)]
-    if S is not None:
-        S = cross_terms(condition, weights, values)
-        Q = state_weights(condition, weights, values, S)
+    new_X = [None] * len(F) if X is None else check.per_player(X, "X", len(F))
+    new_Z = [None] * len(F) if Z is None else check.per_player(Z, "Z", len(F))
+    values = []
+    for i, B_i in enumerate(plant.B):
+        if new_X[i] is None:
+            X_i = _following_value(solution, condition, i, weights[i][i])
+        else:
+            X_i = check.symmetric(new_X[i], check.label("X", i), len(B_i))
+        if new_Z[i] is not None:
+            N = InputSpace(B_i).complement
+            X_i = X_i + sym(N @ check.symmetric(new_Z[i], check.label("Z", i), N.shape[1]) @ N.T)
+        values.append(X_i)
+    S = None if solution.S is None else cross_terms(condition, weights, values)
+    Q = state_weights(condition, weights, values, S)
+
     certificate = certify(Profile(Costs(Q, weights, S), condition), old.tolerance, regret=old.regret is not None)
     if X is not None and old.is_nash and not certificate.is_nash:
         i = int(np.argmax(certificate.gain_error))
         raise InputError(f"{check.label('X', i)} does not make the gain optimal; change X through Z instead.")
-    notion: dict[str, Any] = {"discount": solution.discount, "covariance": solution.covariance}
-    result = Solution(Q, weights, values, solution.K, solution.C, certificate, "equivalent_game", S, plant, **notion)
+    result = Solution(
+        Q,
+        weights,
+        values,
+        solution.K,
+        solution.C,
+        replace(certificate, basis=old.basis),
+        "equivalent_game",
+        S=S,
+        plant=plant,
+        discount=solution.discount,
+        covariance=solution.covariance,
+    )
     return certified(result) if old.is_nash else result
+
+
+def _following_value(solution: Solution, condition: Condition, i: int, R: Array) -> Array:
+    """X_i under the new own weight R.
+
+    Scaling a whole cost by c keeps its minimum, and the rest of the change, R − c R_old, is met by the smallest
+    change of X. First c = 1. If that loses the equilibrium, c is the largest for which the rest is semidefinite.
+    """
+    old_R, old_X, old = solution.R[i][i], solution.X[i], solution.certificate
+    if np.array_equal(R, old_R):
+        return old_X.copy()
+    values, candidates = Values.of(condition, i, old.tolerance), []
+    for c in (1.0, la.eigvalsh(R, old_R)[0]):
+        rest = R - c * old_R
+        candidates.append(c * old_X + values.smallest(rest))
+        if old.averaged:
+            candidates.append(c * old_X + _smallest_on_average(condition, i, rest))
+    if solution.S is not None:
+        candidates.append(np.zeros_like(old_X))
+    for X in candidates:
+        BX = values.B.T @ X
+        S = None if solution.S is None else condition.slope(i, R, BX).T
+        is_stationary = condition.step_size(i, condition.miss(i, R, BX, S)) <= old.tolerance
+        if not old.is_nash or (is_stationary and condition.is_minimum(i, R, BX, S)):
+            return X
+    if solution.S is None and not old.averaged:
+        return minimizing_value(condition, values, values.own_weight(R, old.tolerance), old.tolerance)
+    return candidates[0]
+
+
+def _smallest_on_average(condition: Condition, i: int, R: Array) -> Array:
+    """A small symmetric X with (R F_i − B_iᵀX N) V = 0, where V holds the directions that the player's output sees."""
+    B, view = condition.plant.B[i], condition.seen(i, np.eye(len(condition.A_cl)))
+    NV = condition.times_N(np.eye(len(B))) @ view
+    # X = sym(B Λ NVᵀ) spans the changes that act on those equations at all.
+    basis = np.array([sym(np.outer(b, v)) for b in B.T for v in NV.T])
+    effects = (B.T @ basis @ NV).reshape(len(basis), -1).T
+    return np.tensordot(np.linalg.lstsq(effects, (R @ condition.F[i] @ view).ravel())[0], basis, 1)
 
 
 def _updated_weights(old: check.Table, R: Any, inputs: Sequence[int]) -> check.Table:
     entries = check.weight_entries(R, inputs)
     merged = [[before if new is None else new for new, before in zip(*rows)] for rows in zip(entries, old)]
     return check.input_weights(merged, inputs)
-
-
-def _moved_values(
-    solution: Solution, players: Sequence[Values], own_changes: Sequence[Array], X: Any, Z: Any
-) -> list[Array]:
-    new_X = [None] * len(players) if X is None else check.per_player(X, "X", len(players))
-    new_Z = [None] * len(players) if Z is None else check.per_player(Z, "Z", len(players))
-    values = []
-    for i, player in enumerate(players):
-        if new_X[i] is None:
-            X_i = solution.X[i] + player.smallest(own_changes[i])
-        else:
-            X_i = check.symmetric(new_X[i], check.label("X", i), len(player.B))
-        if new_Z[i] is not None:
-            N = player.inputs.complement
-            X_i = X_i + sym(N @ check.symmetric(new_Z[i], check.label("Z", i), N.shape[1]) @ N.T)
-        values.append(X_i)
-    return values

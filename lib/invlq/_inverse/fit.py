@@ -1,7 +1,8 @@
 """The best costs within a structure."""
 
 from collections.abc import Sequence
-from inspect import signature
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,13 @@ import numpy as np
 from .._base import checks as check
 from .._base.linalg import Array
 from .._game.certificate import TOLERANCE, certify
-from .._game.condition import Condition, condition_at, stable_condition
+from .._game.condition import Condition, stable_condition
 from .._game.plant import Plant
 from .._game.profile import Costs, Profile
 from .._game.solution import Solution
-from .._game.units import Units
+from .nearest_response import motion, nearest_response, target_of
 from .player_fit import PlayerFit
-from .structure import Weight, allowed_weights
+from .structure import allowed_weights
 
 
 def fit_costs(
@@ -33,10 +34,12 @@ def fit_costs(
 ) -> Solution:
     """Find the costs of a given form that come closest to making K an equilibrium.
 
-    The condition of `verify` is linear in the weights, and each player's gain error is minimized over those allowed.
-    The scale is fixed by R_ii[0, 0] = 1, unless R_ii is given; it then also weights the errors of the player's inputs.
-    An inexact fit is returned, not refused: the certificate gives its gain error and regret, and ``identifiability``
-    says which weights the gains determine. Neither the fit nor its verdict depends on units.
+    The condition of `verify` is linear in the weights, so an exact fit is a linear problem. The scale is fixed by
+    R_ii[0, 0] = 1, unless R_ii is given. ``identifiability`` says which weights the gains determine.
+
+    Real gains are seldom exact. The fit is then the cost whose own best response is nearest to the player's gain,
+    along the directions in which the loop moves. Its certificate gives the gain error and the regret, and ``notes``
+    names the weights that sit at their bounds.
 
     Parameters
     ----------
@@ -50,7 +53,7 @@ def fit_costs(
     cross_weights : also fit the R_ij, j ≠ i, that R leaves open. Otherwise they are zero.
     nonnegative : keep Q_i and R_ij positive semidefinite. R_ii always stays positive definite.
         Forms that are not diagonal may need the extra ``sdp`` for this.
-    tolerance : largest relative gain error that the certificate passes.
+    tolerance : largest gain error that the certificate passes.
     discount, covariance : as in `Game`. With a covariance, K is taken to be optimal on average over initial states.
 
     Raises
@@ -66,81 +69,89 @@ def fit_costs(
     >>> fit.Q[0].diagonal().round(6).tolist(), fit.identifiability[0].identifiable
     ([4.0, 5.0], True)
     """
-    fit = CostFit.of(
-        plant,
-        K,
-        structure,
-        R=R,
-        input_structure=input_structure,
-        cross_weights=cross_weights,
-        nonnegative=nonnegative,
-        tolerance=tolerance,
-        discount=discount,
-        covariance=covariance,
-    )
-    return fit.solution(check.gains(K, plant.input_sizes, plant.C))
+    options = FitOptions(structure, R, input_structure, cross_weights, nonnegative, tolerance, discount, covariance)
+    gains, condition = stable_condition(plant, K, discount, covariance)
+    return CostFit(condition, options).solution(gains)
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit_costs`, for the functions that pass them on."""
+
+    structure: Any = "diagonal"
+    R: Any = None
+    input_structure: str | None = None
+    cross_weights: bool = False
+    nonnegative: bool = True
+    tolerance: float = TOLERANCE
+    discount: float = 1.0
+    covariance: Any = None
 
 
 class CostFit:
-    """Every player's best weights at one `Condition`."""
+    """Every player's best weights θ at one `Condition`."""
 
-    def __init__(
-        self,
-        condition: Condition,
-        forms: Sequence[Sequence[Weight]],
-        nonnegative: bool,
-        tolerance: float,
-        discount: float,
-    ) -> None:
-        self.condition, self.forms, self.nonnegative = condition, forms, nonnegative
-        self._tolerance, self._discount = tolerance, discount
-        self.players = [PlayerFit(condition, own, i) for i, own in enumerate(forms)]
-        self.theta, self._used_sdp = zip(*(player.best(nonnegative) for player in self.players))
+    def __init__(self, condition: Condition, options: FitOptions) -> None:
+        self.condition, self.options, self.notes = condition, options, list[str]()
+        self.forms = allowed_weights(
+            condition.plant, options.structure, options.R, options.input_structure, options.cross_weights
+        )
+        self.players = [PlayerFit(condition, own, i) for i, own in enumerate(self.forms)]
+        self.theta = [self._best(i) for i in range(len(self.players))]
         self.costs = costs_of(self.players, self.theta)
 
-    @classmethod
-    def of(cls, *arguments: Any, **options: Any) -> "CostFit":
-        """Takes the arguments of `fit_costs`. Its signature is the one place where their defaults are written."""
-        given = signature(fit_costs).bind(*arguments, **options)
-        given.apply_defaults()
-        plant, K, structure, R, input_structure, cross_weights, nonnegative, tolerance, discount, covariance = (
-            given.arguments.values()
-        )
-        condition = stable_condition(plant, K, discount, covariance)[1]
-        forms = allowed_weights(plant, structure, R, input_structure, cross_weights)
-        # A gain on a state that the plant does not link may be mere noise, which must not pull at the other weights.
-        units = Units.balancing(plant, condition.A_cl, condition.F, noisy_gains=True)
-        if not np.array_equal(units.state, condition.units.state):
-            condition = condition_at(plant, condition.F, check.discount(discount), condition.covariance, units)
-        return cls(condition, forms, nonnegative, tolerance, check.discount(discount))
+    @cached_property
+    def _motion(self) -> Array | None:
+        return motion(self.condition) if self.condition.covariance is None else None
 
-    def at(self, condition: Condition, nonnegative: bool) -> "CostFit":
-        """The same structure, fitted to other gains or another plant."""
-        return CostFit(condition, self.forms, nonnegative, self._tolerance, self._discount)
+    def _best(self, i: int) -> Array:
+        player, nonnegative = self.players[i], self.options.nonnegative
+        theta = player.best(nonnegative)
+        if player.used_sdp:
+            self.notes.append(f"Player {i + 1}: CVXPY kept the weights semidefinite.")
+        if player.error(theta) <= TOLERANCE:
+            return theta
+        target = target_of(self.condition, i, self._motion)
+        nearest = nearest_response(self.condition, self.forms[i], i, target, nonnegative)
+        if nearest is None:
+            self.notes.append(
+                f"Player {i + 1}: no nearest best response was found, so these weights only make the first step of "
+                "policy improvement small."
+            )
+        else:
+            theta = nearest
+        if bounded := np.compress(np.isclose(theta, player.lower_bounds(nonnegative), atol=0), player.names).tolist():
+            self.notes.append(
+                f"Player {i + 1}: no cost of this form is exact. These weights sit at their lower bounds: "
+                f"{', '.join(bounded)}."
+            )
+        return theta
+
+    def nearby(self, condition: Condition) -> Costs:
+        """The costs at slightly other gains or another plant, to first order, and without regard to signs."""
+        players = [
+            PlayerFit(condition, own, i, target_of(condition, i, self._motion)) for i, own in enumerate(self.forms)
+        ]
+        return costs_of(players, [player.best(nonnegative=False) for player in players])
 
     def solution(self, K: list[Array]) -> Solution:
         """The result, judged as `verify` would at the gains K, which need not be those of the fit."""
-        plant = self.condition.plant
-        point = Profile(
-            self.costs, condition_at(plant, check.feedback(K, plant.C), self._discount, self.condition.covariance)
-        )
-        X = [point.value(i) for i in range(len(K))]
-        certificate = certify(point, self._tolerance, regret=True)
+        plant, condition = self.condition.plant, self.condition
+        F = check.feedback(K, plant.C)
+        point = Profile(self.costs, condition if all(map(np.array_equal, F, condition.F)) else condition.at(F))
         return Solution(
-            list(self.costs.Q),
-            self.costs.R,
-            X,
-            K,
-            plant.C,
-            certificate,
-            "fit_costs",
+            Q=list(self.costs.Q),
+            R=self.costs.R,
+            X=[point.value(i) for i in range(len(K))],
+            K=K,
+            C=plant.C,
+            certificate=certify(point, self.options.tolerance, regret=True),
+            method="fit_costs",
             plant=plant,
-            notes=[
-                f"Player {i + 1}: CVXPY kept the weights semidefinite." for i, sdp in enumerate(self._used_sdp) if sdp
-            ],
+            notes=list(self.notes),
             identifiability=[player.identifiability(theta) for player, theta in zip(self.players, self.theta)],
-            discount=self._discount,
-            covariance=point.condition.covariance,
+            discount=check.discount(self.options.discount),
+            covariance=condition.covariance,
         )
 
 

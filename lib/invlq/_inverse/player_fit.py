@@ -1,6 +1,7 @@
 """One player's equilibrium condition, as linear equations in the weights θ of a structure."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,42 +14,59 @@ from .._game.solution import Identifiability
 from .responses import Pattern, responses
 from .structure import Weight, balanced_forms
 
-_LEAST_OWN_WEIGHT = 1e-8  # in balanced units, relative to R_ii[0, 0] = 1
-_EXACT = 1e-9  # gain error
-_RANK_TOLERANCE = 1e-9
-_NO_EFFECT = 1e-10  # a weight whose effect is this far below the largest acts only through rounding errors
+_LEAST_OWN_WEIGHT = 1e-8  # in balanced units, relative to R_ii[0, 0] = 1; it keeps R_ii invertible
+_ROUNDING = 1e-9  # relative size of an error, a singular value or a negative eigenvalue that counts as zero
 _MOVES = 1e-6  # a weight's part in a free direction, for it to count as undetermined
-_NEGATIVE_SHARE = 1e-9
-_REFINABLE, _REFINED, _MOST_REFINEMENTS = 0.1, 1e-13, 4
-_MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 0.999
+_REFINABLE, _MOST_REFINEMENTS = 0.1, 4  # each refinement multiplies the error by at most the first
+_MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 1 - 1e-6
+
+
+class Target(NamedTuple):
+    """The feedback F to come near to, in balanced units. The distance to F' is ‖(F' − F) view / sizes‖."""
+
+    F: Array
+    view: Array
+    sizes: Array
 
 
 class PlayerFit:
     """``forms`` is [Q, R_i1, ..., R_iN]. All work is in balanced units, and θ is too.
 
     The slope G and the curvature H of the `Condition` are affine in θ. Each is held as a stack whose first axis acts on
-    [1, θ]. The gain error is the length of H⁻¹G, with each row over its input's size.
+    [1, θ]. One step of policy improvement takes the feedback to F_i − H⁻¹G, and the fit brings that near the
+    ``target``. None is F_i itself.
     """
 
-    def __init__(self, condition: Condition, forms: Sequence[Weight], player: int) -> None:
-        self._forms, self._own = forms, player + 1
+    def __init__(
+        self, condition: Condition, forms: Sequence[Weight], player: int, target: Target | None = None
+    ) -> None:
+        self._forms, self._player, self._own = forms, player, player + 1
         self._weights, self._to_user = balanced_forms(forms, condition.units, player)
         ends = np.cumsum([0] + [len(form.names) for form in forms])
         self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
-        unit, balanced = condition.units.inputs[player], condition.balanced
-        self._condition, self._player = balanced, player
-        self._slope_unit = forms[self._own].offset[0, 0] * unit[0] ** 2 / unit[:, None]
+        self._condition = balanced = condition.balanced
+        self.names = [name for form in forms for name in form.names]
+        self.used_sdp = False
+
         own = self._weights[self._own]
         self._R = np.zeros((1 + self._size, *own.offset.shape))
         self._R[0] = own.offset
         self._R[1:][self._parts[self._own]] = own.change(np.eye(len(own.names)))
-        sizes = balanced.sizes(player)
+        unit = condition.units.inputs[player]
+        self._slope_unit = forms[self._own].offset[0, 0] * unit[0] ** 2 / unit[:, None]
+
+        if target is None:
+            view = balanced.seen(player, np.eye(balanced.plant.n_states))
+            target = Target(balanced.F[player], view, balanced.sizes(player))
+        self._view, self._away = target.view, (balanced.F[player] - target.F) @ target.view
         if own.names:
-            self._sizes = sizes[:, None] * len(sizes) ** 0.5
+            self._sizes = target.sizes[:, None] * len(target.sizes) ** 0.5
         else:  # a known R_ii says what an error in each input costs
             price = np.sqrt(own.offset.diagonal())
-            self._sizes = norm(price * sizes) / price[:, None]
+            self._sizes = norm(price * target.sizes) / price[:, None]
         self._build(exact=False)
+
+    # The equations
 
     def _build(self, exact: bool) -> None:
         """The stack of BᵀX, and the effect that each weight would have without cancellation."""
@@ -61,14 +79,17 @@ class PlayerFit:
             offset, basis, diagonal = np.split(stack, [1, 1 + len(weight.names)])
             fixed += offset
             free.append(basis)
-            effect = condition.seen(i, condition.times_N(diagonal)) / condition.sizes(i)[:, None]
-            scales.append(_natural_scale(weight, np.linalg.norm(effect, axis=(1, 2))))
+            effects = np.linalg.norm(self._seen(condition.times_N(diagonal)) / self._sizes, axis=(1, 2))
+            scales.append(abs(weight.basis) @ np.sqrt(np.outer(effects, effects)).ravel())
         self._natural_scale = np.concatenate(scales)
         self._use(np.concatenate([fixed, *free]))
 
     def _use(self, BX: Array) -> None:
         condition, i, self._BX = self._condition, self._player, BX
-        self._G, self._H = condition.seen(i, condition.slope(i, self._R, BX)), condition.curvature(i, self._R, BX)
+        self._G, self._H = self._seen(condition.slope(i, self._R, BX)), condition.curvature(i, self._R, BX)
+
+    def _seen(self, slopes: Array) -> Array:
+        return self._condition.playable_part(self._player, slopes) @ self._view
 
     @property
     def equations(self) -> Array:
@@ -76,110 +97,130 @@ class PlayerFit:
         return (self._G * self._slope_unit).reshape(1 + self._size, -1).T
 
     def slope_sizes(self, theta: Array) -> Array:
-        """For each of those equations, the slope that a gain error of 1 would have."""
-        sizes = np.abs(self._stiffness(theta)[1]) @ self._sizes * self._slope_unit
+        """For each of those equations, the slope that would move the gain by its own size."""
+        sizes = np.abs(_at(self._stiffness(theta), theta)) @ self._sizes * self._slope_unit
         return np.repeat(sizes, self._G.shape[2])
 
-    def costs(self, theta: Array) -> tuple[Array, list[Array]]:
-        """Q and the row of R, in the user's units."""
-        W, *R = _matrices(self._forms, self._parts, theta * self._to_user)
-        return sym(self._forms[0].expand(W)), R
-
-    def changes(self, directions: Array) -> tuple[Array, list[Array]]:
-        """The changes of Q and of the row of R, in the user's units, for each row of ``directions``."""
-        W, *R = (form.change((directions * self._to_user)[:, part]) for form, part in zip(self._forms, self._parts))
-        return self._forms[0].expand(W), R
-
-    def _stiffness(self, theta: Array) -> tuple[Array, Array]:
-        """The stack and the value of what `Condition.stiffness` gives."""
-        point = np.append(1.0, theta)
-        H = np.tensordot(point, self._H, 1)
-        if self._H is self._R or is_positive_definite(sym(H)):
-            return self._H, H
-        return self._R, np.tensordot(point, self._R, 1)
+    def _stiffness(self, theta: Array) -> Array:
+        """The stack of what `Condition.stiffness` gives: H, or R where H gives no minimum."""
+        if self._H is self._R or is_positive_definite(sym(_at(self._H, theta))):
+            return self._H
+        return self._R
 
     def _miss(self, theta: Array) -> Array:
-        return np.linalg.solve(self._stiffness(theta)[1], np.tensordot(np.append(1.0, theta), self._G, 1))
+        """M = H⁻¹G."""
+        return np.linalg.solve(_at(self._stiffness(theta), theta), _at(self._G, theta))
 
     def error(self, theta: Array) -> float:
-        return norm(self._miss(theta) / self._sizes)
+        """The distance from the improved feedback to the target."""
+        return norm((self._miss(theta) - self._away) / self._sizes)
 
-    def _linearized(self, theta: Array, exact: bool) -> Array:
-        """The relative miss near θ, as a matrix on [1, θ']. Unless ``exact``, H is frozen at θ."""
-        stack, H = self._stiffness(theta)
-        pivot = self._miss(theta) * exact
-        system = np.linalg.inv(H) @ (self._G - stack @ pivot)
-        system[0] += pivot
+    def _linearized(self, theta: Array, follow_curvature: bool) -> Array:
+        """The entries of that distance near θ, as a matrix on [1, θ'].
+
+        To first order, M(θ') = M + H⁻¹(G(θ') − H(θ') M), where M and H are those at θ. With H frozen it is H⁻¹G(θ').
+        """
+        stack = self._stiffness(theta)
+        inverse = np.linalg.inv(_at(stack, theta))
+        system = inverse @ self._G
+        if follow_curvature:
+            miss = self._miss(theta)
+            system -= inverse @ stack @ miss
+            system[0] += miss
+        system[0] -= self._away
         return (system / self._sizes).reshape(1 + self._size, -1).T
 
-    def best(self, nonnegative: bool) -> tuple[Array, bool]:
-        """The θ with the least gain error, and whether CVXPY was needed.
+    # Solving them
+
+    def best(self, nonnegative: bool) -> Array:
+        """The θ with the least error.
 
         Where the responses came from eigenvectors, iterative refinement against the Schur form removes their error.
         If the fit is too ill conditioned for that, they are computed again without eigenvectors.
         """
-        theta, used_sdp = self._least_error(nonnegative)
-        if self._inexactness and self._inexactness * self.directions(theta)[2] > _REFINABLE:
+        theta = self._least_error(nonnegative)
+        if not self._inexactness:
+            return theta
+        if self._inexactness * self.directions(theta)[2] > _REFINABLE:
             self._build(exact=True)
             return self._least_error(nonnegative)
         condition = self._condition
-        for _ in range(_MOST_REFINEMENTS if self._inexactness else 0):
-            W, *R = _matrices(self._weights, self._parts, theta)
+        for _ in range(_MOST_REFINEMENTS):
+            W, *R = self._matrices(self._weights, theta)
             X = condition.loop.solve(self._weights[0].expand(W) + input_cost(condition.F, R))
             BX = condition.plant.B[self._player].T @ X
-            residual = BX - np.tensordot(np.append(1.0, theta), self._BX, 1)
-            if norm(residual) <= _REFINED * norm(BX):
+            residual = BX - _at(self._BX, theta)
+            if norm(residual) <= 1e-4 * _ROUNDING * norm(BX):
                 break
             self._use(np.concatenate([self._BX[:1] + residual, self._BX[1:]]))
-            theta, used_sdp = self._least_error(nonnegative)
-        return theta, used_sdp
+            theta = self._least_error(nonnegative)
+        return theta
 
-    def _least_error(self, nonnegative: bool) -> tuple[Array, bool]:
-        own = np.zeros(self._size, dtype=bool)
-        own[self._parts[self._own]] = True
-        # With R_ii = I and H frozen, the problem is linear.
+    def _least_error(self, nonnegative: bool) -> Array:
+        # Step 1: with R_ii = I and H frozen, the error is linear in the other weights.
+        is_own = np.zeros(self._size, dtype=bool)
+        is_own[self._parts[self._own]] = True
         theta = np.zeros(self._size)
-        theta[own] = self._weights[self._own].least_values(1.0) == 1
-        theta, used_sdp = self._constrained(self._linearized(theta, exact=False), theta, ~own, nonnegative)
-        if self._H is self._R and not own.any():
-            return theta, used_sdp
-        # Gauss–Newton steps free R_ii and follow H. Frozen steps come first, as they land on any exact answer at once.
-        for step in range(_MOST_STEPS):
-            if self.error(theta) <= _EXACT:
-                break
-            better = self._improved(theta, step > 0, nonnegative) or self._improved(theta, step == 0, nonnegative)
-            if better is None:
-                break
-            theta, used_sdp = better[0], used_sdp or better[1]
-        return theta, used_sdp
+        theta[is_own] = np.isfinite(self._weights[self._own].least_values(1.0))
+        theta = self._constrained(self._linearized(theta, follow_curvature=False), theta, ~is_own, nonnegative)
+        if self._H is self._R and not is_own.any():
+            return theta
+        # Step 2: free R_ii too. With H still frozen, that lands on any exact answer at once.
+        if self.error(theta) > _ROUNDING:
+            theta = self._improved(theta, False, nonnegative)
+        return self.descended(theta, nonnegative)
 
-    def _improved(self, theta: Array, exact: bool, nonnegative: bool) -> tuple[Array, bool] | None:
-        """One damped step, if it lowers the error."""
+    def descended(self, theta: Array, nonnegative: bool) -> Array:
+        """Gauss–Newton steps on the error itself, from θ, for as long as they help."""
+        for _ in range(_MOST_STEPS):
+            if self.error(theta) <= _ROUNDING:
+                break
+            previous, theta = theta, self._improved(theta, True, nonnegative)
+            if theta is previous:
+                break
+        return theta
+
+    def _improved(self, theta: Array, follow_curvature: bool, nonnegative: bool) -> Array:
+        """One damped step if it lowers the error, and otherwise θ itself."""
         everything = np.ones(self._size, dtype=bool)
-        goal, used_sdp = self._constrained(self._linearized(theta, exact), theta, everything, nonnegative)
+        goal = self._constrained(self._linearized(theta, follow_curvature), theta, everything, nonnegative)
         for k in range(_HALVINGS):
-            trial = theta + (goal - theta) / 2**k
+            trial = (1 - 0.5**k) * theta + 0.5**k * goal
             if self.error(trial) < _PROGRESS * self.error(theta):
-                return trial, used_sdp
-        return None
+                return trial
+        return theta
 
-    def _constrained(self, system: Array, theta: Array, free: Array, nonnegative: bool) -> tuple[Array, bool]:
-        """Minimize ‖system @ [1, θ]‖ over the free entries: with bounds, and if that is not enough, as an SDP."""
+    def _floors(self, nonnegative: bool) -> dict[int, float]:
+        """From the number of each weight that is kept semidefinite to its least eigenvalue."""
         floors = {k: 0.0 for k, weight in enumerate(self._weights) if weight.names and nonnegative}
         if self._weights[self._own].names:
             floors[self._own] = _LEAST_OWN_WEIGHT
+        return floors
+
+    def lower_bounds(self, nonnegative: bool) -> Array:
         lower = np.full(self._size, -np.inf)
-        for k, floor in floors.items():
+        for k, floor in self._floors(nonnegative).items():
             lower[self._parts[k]] = self._weights[k].least_values(floor)
-        result, (scaled, scale) = np.where(free, 0.0, theta), self._scaled_columns(system[:, 1:])
-        M, scale, target = scaled[:, free], scale[free], -system @ np.append(1.0, result)
-        result[free] = bounded_least_squares(M, target, lower[free] * scale) / scale
-        matrices = _matrices(self._weights, self._parts, result)
-        is_semidefinite = all(negative_share(unit_diagonal(matrices[k])) < _NEGATIVE_SHARE for k in floors)
+        return lower
+
+    def _constrained(self, system: Array, theta: Array, free: Array, nonnegative: bool) -> Array:
+        """Minimize ‖system @ [1, θ]‖ over the free entries of θ, with the weights kept semidefinite."""
+        floors, lower = self._floors(nonnegative), self.lower_bounds(nonnegative)[free]
+        # Move the fixed entries to the right side, and scale the columns of the others.
+        result = np.where(free, 0.0, theta)
+        right_side = -_at(system.T, result)
+        M, scale = self._scaled_columns(system[:, 1:])
+        M, scale = M[:, free], scale[free]
+        # Bounds on the diagonal are enough for diagonal weights.
+        result[free] = bounded_least_squares(M, right_side, lower * scale) / scale
+        matrices = self._matrices(self._weights, result)
+        is_semidefinite = all(negative_share(unit_diagonal(matrices[k])) < _ROUNDING for k in floors)
         if is_semidefinite and is_positive_definite(matrices[self._own]):
-            return result, False
-        result[free] = np.maximum(self._semidefinite(M, target, scale, free, floors), lower[free])
-        return result, True
+            return result
+        # Others need a semidefinite program.
+        self.used_sdp = True
+        result[free] = np.maximum(self._semidefinite(M, right_side, scale, free, floors), lower)
+        return result
 
     def _semidefinite(self, M: Array, target: Array, scale: Array, free: Array, floors: dict[int, float]) -> Array:
         """The free θ that minimize ‖M (scale θ) − target‖, with weight k at least floors[k] · I."""
@@ -195,34 +236,44 @@ class PlayerFit:
         return unknown.value * size / scale
 
     def _scaled_columns(self, M: Array) -> tuple[Array, Array]:
-        """M with columns of unit length, and their lengths. One that nearly vanishes is not blown up."""
+        """M with columns of unit length, and their lengths. One that acts only through rounding is not blown up."""
         norms = np.maximum(np.linalg.norm(M, axis=0), self._natural_scale)
         largest = norms.max(initial=0) or 1.0
-        has_effect = norms > _NO_EFFECT * largest
+        has_effect = norms > _ROUNDING / 10 * largest
         scale = np.where(has_effect, norms, largest)
-        return M / scale * has_effect, scale
+        return np.where(has_effect, M / scale, 0.0), scale
+
+    # Reading the answer
+
+    def _matrices(self, weights: Sequence[Weight], theta: Array) -> list[Array]:
+        return [weight.offset + weight.change(theta[part]) for weight, part in zip(weights, self._parts)]
+
+    def costs(self, theta: Array) -> tuple[Array, list[Array]]:
+        """Q and the row of R, in the user's units."""
+        W, *R = self._matrices(self._forms, theta * self._to_user)
+        return sym(self._forms[0].expand(W)), R
+
+    def changes(self, directions: Array) -> tuple[Array, list[Array]]:
+        """The changes of Q and of the row of R, in the user's units, for each row of ``directions``."""
+        W, *R = (form.change((directions * self._to_user)[:, part]) for form, part in zip(self._forms, self._parts))
+        return self._forms[0].expand(W), R
 
     def directions(self, theta: Array) -> tuple[Array, Array, float]:
         """Bases, as rows, of the changes of θ that the gains notice and do not notice; and the condition number."""
-        M, scale = self._scaled_columns(self._linearized(theta, exact=True)[:, 1:])
+        M, scale = self._scaled_columns(self._linearized(theta, follow_curvature=True)[:, 1:])
         _, singular, Vt = np.linalg.svd(M, full_matrices=M.shape[1] > len(M))
-        rank = int(np.sum(singular > _RANK_TOLERANCE * singular.max(initial=0)))
+        rank = int(np.sum(singular > _ROUNDING * singular.max(initial=0)))
         moves = np.linalg.norm(Vt[rank:], axis=0) > _MOVES
-        return Vt[:rank] / scale, Vt[rank:] * moves / scale, float(singular[0] / singular[rank - 1]) if rank else 1.0
+        condition = float(singular[0] / singular[rank - 1]) if rank else 1.0
+        return Vt[:rank] / scale, np.where(moves, Vt[rank:] / scale, 0.0), condition
 
     def identifiability(self, theta: Array) -> Identifiability:
         _, free, condition = self.directions(theta)
-        names = [name for form in self._forms for name in form.names]
-        undetermined = [name for name, moves in zip(names, np.abs(free).sum(axis=0)) if moves]
+        undetermined = [self.names[k] for k in np.flatnonzero(free.any(axis=0))]
         Q, R = self.changes(free / np.linalg.norm(free * self._to_user, axis=1, keepdims=True))
-        return Identifiability(names, undetermined, Q, R, condition)
+        return Identifiability(self.names, undetermined, Q, R, condition)
 
 
-def _matrices(weights: Sequence[Weight], parts: Sequence[slice], theta: Array) -> list[Array]:
-    return [weight.offset + weight.change(theta[part]) for weight, part in zip(weights, parts)]
-
-
-def _natural_scale(weight: Weight, diagonal_effects: Array) -> Array:
-    """The effect that each basis matrix would have without cancellation, judged by that of the diagonal entries."""
-    units = np.sqrt(diagonal_effects)
-    return abs(weight.basis) @ np.outer(units, units).ravel()
+def _at(stack: Array, theta: Array) -> Array:
+    """The value at θ of a stack that acts on [1, θ]."""
+    return np.tensordot(np.append(1.0, theta), stack, 1)

@@ -21,8 +21,9 @@ def return_difference(plant: Plant, K: Any, player: int, frequencies: Any, *, di
     """Evaluate I + F_i (jωI − A_i)⁻¹ B_i, where A_i = A − Σ_{j≠i} B_j F_j.
 
     A player with one input has a cost with Q_i ⪰ 0 exactly when this has magnitude at least 1 at every ω.
-    In discrete time, exp(jω dt) replaces jω, and the bound is 1 / √(1 + F_i A_cl⁻¹B_i). A discount ρ replaces A_i by
-    A_i + ½ ln(ρ) I, or in discrete time A_i and B_i by √ρ times themselves.
+    In discrete time, exp(jω dt) replaces jω, and the bound is 1 / √(1 + F_i A_cl⁻¹B_i); there is none if the input
+    passes through a delay state. A discount ρ replaces A_i by A_i + ½ ln(ρ) I, or in discrete time A_i and B_i by √ρ
+    times themselves.
 
     Parameters
     ----------
@@ -42,7 +43,10 @@ def return_difference(plant: Plant, K: Any, player: int, frequencies: Any, *, di
         For bad arguments, or a frequency that is a pole of A_i.
     """
     condition = stable_condition(plant, K, discount)[1]
-    response = FrequencyResponse(condition, check.indices(player, "player", plant.n_players)[0])
+    players = check.indices(player, "player", plant.n_players)
+    if len(players) > 1:
+        raise InputError(f"player must be one index; got {player!r}. Call return_difference once for each player.")
+    response = FrequencyResponse(condition, players[0])
     omegas = check.real_array(frequencies, "frequencies").ravel() * (plant.dt or 1.0)
     sensitivities = [response.sensitivity(omega) for omega in omegas]
     try:

@@ -12,17 +12,18 @@ import scipy.linalg as la
 from .._base import checks as check
 from .._base.convex import minimize
 from .._base.errors import ConvergenceError, NoSolutionError, require
-from .._base.linalg import Array, InputSpace, nearest_semidefinite, norm, sym
+from .._base.linalg import Array, InputSpace, nearest_semidefinite, negative_share, norm, sym
 from .._base.lyapunov import Lyapunov
 from .._base.riccati import continuous_riccati
 from .._game.condition import Condition
 from .._game.game import implied_state_weights, input_cost
 from .player_fit import PlayerFit
-from .return_difference import FrequencyResponse
+from .return_difference import FrequencyResponse, Peak
 from .structure import allowed_weights
 from .values import Values
 
 _SLACKS = np.geomspace(1e-16, 1e-2, 15)  # added to Q's diagonal, relative to its size
+_SCALES = 2.0 ** np.array(sorted(range(-40, 41), key=abs))  # of an open R_ii beside cross weights
 _ROUNDING = 1e-12
 _GOOD_ENOUGH = 0.2  # of the tolerance
 _MOST_SDP_STATES = 30
@@ -51,8 +52,8 @@ def semidefinite_costs(
                 break
     if best is None or best[0].error > tolerance:
         raise ConvergenceError(
-            f"No positive semidefinite Q was found for player {i + 1}, though Kalman's inequality holds to within the "
-            "tolerance. If the gains are rounded, pass a larger tolerance; or get the nearest fit with fit_costs."
+            f"No positive semidefinite Q was found for player {i + 1}, and Kalman's inequality does not rule one out. "
+            "If the gains are rounded, pass a larger tolerance; or get the nearest fit with fit_costs."
         )
     notes += [f"Player {i + 1}: {best[1]}."] if best[1] else []
     return best[0][1:]
@@ -73,18 +74,11 @@ def _attempts(
         return
     # Kalman's inequality says whether to give up, or to look for another R_ii.
     response, how = FrequencyResponse(condition, i), []
-    has_cross_weights = any(R_ij.any() for j, R_ij in enumerate(R_i) if j != i)
-    may_change_R = may_change_R and m > 1
-    peak = response.peak(R_i, X, tolerance)
-    if peak.excess > 0:
-        if not may_change_R or has_cross_weights:
-            scope = " with these weights R" if m > 1 or has_cross_weights else ""
-            raise NoSolutionError(
-                f"No positive semidefinite Q exists for player {i + 1}{scope}. Kalman's inequality needs a return "
-                f"difference of at least 1 at all frequencies, but it is {peak}. {_REMEDY}"
-            )
-        R_i = _search_own_weight(condition, response, values, R_i, tolerance)
-        how = ["R_ii was searched with CVXPY, since the first choice allows no semidefinite Q"]
+    if (peak := response.peak(R_i, X, tolerance)).excess > 0:
+        if not may_change_R:
+            raise _no_semidefinite_cost(i, peak, " with these weights R" if m > 1 or _has_cross_weights(R_i, i) else "")
+        R_i = _other_own_weight(condition, response, values, R_i, tolerance)
+        how = ["R_ii was searched, since the first choice allows no semidefinite Q"]
     # On the boundary of the semidefinite set, or just beyond it, solve a neighbouring problem.
     for slack in (0.0, *_SLACKS[10 * tolerance >= _SLACKS]):
         regularized = [f"the Riccati equation is singular and was regularized by {slack:.0e}"] if slack else []
@@ -95,12 +89,44 @@ def _attempts(
             yield _nearest_cost(condition, i, R_i, may_change_R), "the nearest semidefinite cost was fitted with CVXPY"
 
 
+def _has_cross_weights(R_i: Sequence[Array], i: int) -> bool:
+    return any(R_ij.any() for j, R_ij in enumerate(R_i) if j != i)
+
+
+def _no_semidefinite_cost(i: int, peak: Peak, scope: str) -> NoSolutionError:
+    return NoSolutionError(
+        f"No positive semidefinite Q exists for player {i + 1}{scope}. Kalman's inequality needs a return "
+        f"difference of at least 1 at all frequencies, but it is {peak}. {_REMEDY}"
+    )
+
+
+def _other_own_weight(
+    condition: Condition, response: FrequencyResponse, values: Values, R_i: list[Array], tolerance: float
+) -> list[Array]:
+    """The row of R with an R_ii that meets Kalman's inequality: first its shape, and then its scale."""
+    i = values.player
+
+    def peak(row: list[Array]) -> Peak:
+        return response.peak(row, list(values.boosted(row[i]))[-1], tolerance)
+
+    # A large R_ii makes the cross weights negligible. Positive ones only ever hurt, so this step decides for them.
+    alone = [R_ij if j == i else np.zeros_like(R_ij) for j, R_ij in enumerate(R_i)]
+    if peak(alone).excess > 0 and not any(negative_share(R_ij) > _ROUNDING for R_ij in R_i):
+        if len(R_i[i]) == 1:
+            raise _no_semidefinite_cost(i, peak(alone), "")
+        alone = _search_own_weight(condition, response, values, alone, tolerance)
+    rows = ([scale * alone[i] if j == i else R_ij for j, R_ij in enumerate(R_i)] for scale in _SCALES)
+    if not _has_cross_weights(R_i, i):
+        return alone
+    return next((row for row in rows if peak(row).excess <= 0), R_i)
+
+
 def _judged(condition: Condition, i: int, Q: Array, R_i: list[Array]) -> _Cost | None:
     """Q without the slightly negative eigenvalues that rounding leaves, and the gain error that it then has."""
     Q = nearest_semidefinite(Q)
     X = condition.loop.solve(Q + input_cost(condition.F, R_i))
     terms = i, R_i[i], condition.plant.B[i].T @ X
-    return _Cost(condition.gain_error(i, condition.miss(*terms)), Q, R_i, X) if condition.is_minimum(*terms) else None
+    return _Cost(condition.step_size(i, condition.miss(*terms)), Q, R_i, X) if condition.is_minimum(*terms) else None
 
 
 def _riccati_cost(condition: Condition, values: Values, R_i: list[Array], X: Array, slack: float) -> _Cost | None:
@@ -152,9 +178,10 @@ def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
 
 def _nearest_cost(condition: Condition, i: int, R_i: list[Array], may_change_R: bool) -> _Cost | None:
     table: check.OpenTable = [[None] * len(R_i) for _ in R_i]
-    table[i] = [None if j == i and may_change_R else R_ij for j, R_ij in enumerate(R_i)]
+    is_open = may_change_R and not _has_cross_weights(R_i, i)  # the fit would set its scale to 1
+    table[i] = [None if j == i and is_open else R_ij for j, R_ij in enumerate(R_i)]
     fit = PlayerFit(condition, allowed_weights(condition.plant, "full", table)[i], i)
-    Q, row = fit.costs(fit.best(nonnegative=True)[0])
+    Q, row = fit.costs(fit.best(nonnegative=True))
     return _judged(condition, i, Q, row)
 
 

@@ -44,7 +44,7 @@ class Values:
     @classmethod
     def of(cls, condition: Condition, i: int, tolerance: float) -> "Values":
         def error(R: Array, BX: Array) -> float:
-            return condition.gain_error(i, condition.miss(i, R, BX))
+            return condition.step_size(i, condition.miss(i, R, BX))
 
         return cls(condition.plant.B[i], condition.F[i], i, error, condition.singular_form(), _NULL_SHARE * tolerance)
 
@@ -168,7 +168,7 @@ def minimizing_value(condition: Condition, values: Values, R: Array, tolerance: 
         BX = values.B.T @ X
         if not condition.is_minimum(i, R, BX):
             continue
-        error = condition.gain_error(i, condition.miss(i, R, BX))
+        error = condition.step_size(i, condition.miss(i, R, BX))
         if error < least:
             best, least = X, error
         if error <= tolerance / 2:

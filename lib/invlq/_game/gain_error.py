@@ -1,0 +1,42 @@
+"""The gain error: how much of its cost a player could save, from the initial state where that share is largest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.linalg import Array, sym
+from .._base.lyapunov import Loop
+
+_ROUNDING = 1e-10  # gain error that rounding may leave, relative to the dearest state
+_NOISE_PER_TOLERANCE = 100  # makes the allowance for noise that of rounding at the default tolerance
+
+
+def faced_weights(F: Sequence[Array], Q_i: Array, R_i: Sequence[Array], i: int) -> Array:
+    """The size of player i's weight on each state, with what the others' inputs cost it."""
+    others = [np.sum(F_j * (R_i[j] @ F_j), axis=0) for j, F_j in enumerate(F) if j != i]
+    return np.abs(Q_i.diagonal() + np.sum(others, axis=0))
+
+
+def gross_cost(loop: Loop, weights: Array, F_i: Array, R_ii: Array) -> Array:
+    """Y, the value of diag(weights) + F_iᵀR_ii F_i. It is the size of the cost, with nothing left to cancel."""
+    return loop.solve(np.diag(weights) + sym(F_i.T @ R_ii @ F_i))
+
+
+def idle_cost(B_i: Array, R_ii: Array, rate: float) -> float:
+    """The cost of a gain that starts to matter, by its size or by moving a pole. It is the scale where Q = 0."""
+    return float(np.min(R_ii.diagonal() * rate / (np.sum(B_i**2, axis=0) + rate**2)))
+
+
+def worst_share(savings: Array, costs: Array, idle: float, may_be_noise: Array | bool, tolerance: float) -> float:
+    """√max_b (savings[b] − allowance)₊ / costs[b], for starts from each state b alone, in units of similar size.
+
+    From a state that costs nothing, an error of rounding is all of the cost. So a saving counts only beyond an
+    allowance, which is a tiny share of the dearest state's cost. A loose tolerance says that the gains or the plant
+    are inexact, and widens the allowance, up to the tolerance itself, for the states that ``may_be_noise`` marks.
+    """
+    dearest = max(costs.max(), _ROUNDING * idle)
+    noise = min(_NOISE_PER_TOLERANCE * tolerance**2, tolerance)
+    allowance = np.maximum(np.where(may_be_noise, noise**2 * dearest, 0.0), _ROUNDING**2 * max(dearest, idle))
+    counted = savings > allowance
+    shares = (savings - allowance)[counted] / np.maximum(costs, allowance)[counted]
+    return float(max(shares.max(initial=0), savings.max() / dearest)) ** 0.5
