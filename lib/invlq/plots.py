@@ -148,6 +148,8 @@ def poles(plant: Plant, solution: Solution, steps: int | None = None) -> Any:
     """The real parts of the closed-loop poles at each step, and the complex plane too if any leave the real axis."""
     require_continuous(plant, "A history of iterates", "numpy.linalg.eigvals(plant.closed_loop(K))")
     iterates = solution.history[: None if steps is None else steps + 1]
+    if not iterates:
+        raise InputError("This solution has no iterates to plot; use an iterative solver, such as solve_model_based.")
     values = np.array([np.sort_complex(np.linalg.eigvals(plant.closed_loop(step.K))) for step in iterates])
     target = np.linalg.eigvals(plant.closed_loop(solution.K))
     figure, row = panels(2 if values.imag.any() else 1)
@@ -242,22 +244,26 @@ def deviation(game: Game, K: Any, x0: Any = None, factors: Any = None) -> Any:
     return figure
 
 
-def nyquist(plant: Plant, K: Any) -> Any:
+def nyquist(plant: Plant, K: Any, *, discount: float = 1.0) -> Any:
     """Each single-input player's loop gain. A semidefinite Q exists if it stays out of the disc around −1.
 
-    The disc's radius is 1, or in discrete time 1 / √(1 + F_i A_cl⁻¹B_i).
+    The disc's radius is 1, or in discrete time 1 / √(1 + F_i A_cl⁻¹B_i). Where the input passes through a delay
+    state, a weight on that state can shrink the disc to nothing, so none is drawn. ``discount`` is as in `Game`.
     """
     if max(plant.input_sizes) > 1:
         raise InputError("A Nyquist plot needs one input per player; use return_difference for several.")
-    condition = stable_condition(plant, K)[1]
+    condition = stable_condition(plant, K, discount)[1]
     rates = np.abs(condition.loop.rates) / (plant.dt or 1.0)
     frequencies = np.geomspace(rates.min() / 1e3, rates.max() * 1e3 if plant.dt is None else np.pi / plant.dt, 1000)
     figure, row = panels(plant.n_players)
     for i, axes in enumerate(row):
-        L = return_difference(plant, K, i, frequencies).ravel() - 1
-        X = Values.of(condition, i, TOLERANCE).smallest(np.eye(1))
-        radius = condition.stiffness(i, np.eye(1), plant.B[i].T @ X).item() ** -0.5
-        axes.add_patch(_plt.Circle((-1, 0), radius, color="0.85", label=f"$|1 + L| < {radius:.3g}$"))
+        L = return_difference(plant, K, i, frequencies, discount=discount).ravel() - 1
+        values = Values.of(condition, i, TOLERANCE)
+        if values.is_partly_free:
+            axes.plot(-1, 0, "k+", label="$-1$ (a delay state: no disc)")
+        else:
+            radius = condition.stiffness(i, np.eye(1), plant.B[i].T @ values.smallest(np.eye(1))).item() ** -0.5
+            axes.add_patch(_plt.Circle((-1, 0), radius, color="0.85", label=f"$|1 + L| < {radius:.3g}$"))
         axes.plot(L.real, L.imag, L.real, -L.imag, color=player_color(i))
         reach = float(np.clip(1.1 * np.abs(L + 1).max(), 1.5, 8))
         axes.set(xlim=(-1 - reach, reach - 1), ylim=(-reach, reach), aspect="equal")
