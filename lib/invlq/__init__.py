@@ -15,7 +15,7 @@ from ._estimation.gains import GainEstimate, estimate_gains
 from ._estimation.identify import identify_plant
 from ._estimation.inference import infer_costs
 from ._estimation.intervals import CostIntervals
-from ._files.matlab import load_mat, save_mat
+from ._files.matlab_models import load_mat, save_mat
 from ._files.reading import read_recording
 from ._files.storage import load, save
 from ._game.certificate import Certificate, verify
@@ -27,7 +27,7 @@ from ._inverse.direct import solve
 from ._inverse.equivalent import equivalent_game
 from ._inverse.fit import fit_costs
 from ._inverse.return_difference import return_difference
-from ._signals.diagnosis import Diagnosis, diagnose
+from ._logs.diagnosis import Diagnosis, diagnose
 from ._signals.experiment import design_experiment
 from ._signals.recording import Recording
 from ._signals.simulation import Probing, simulate

@@ -19,7 +19,7 @@ from ._game.plant import Plant, require_continuous
 from ._game.solution import Solution
 from ._inverse.return_difference import return_difference
 from ._inverse.values import Values
-from ._signals.diagnosis import Diagnosis
+from ._logs.diagnosis import Diagnosis
 from ._signals.recording import Recording
 
 __all__ = [

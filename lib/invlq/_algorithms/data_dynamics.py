@@ -16,8 +16,8 @@ from .._game.certificate import Certificate
 from .._game.condition import format_pole, unstable_gains
 from .._game.gain_error import faced_weights, gross_cost, idle_cost, worst_share
 from .._game.game import running_weight
-from .._signals.diagnosis import diagnose
-from .._signals.excitation import MORE_STATES, check_excitation
+from .._logs.diagnosis import diagnose
+from .._logs.excitation import MORE_STATES, check_excitation
 from .data_matrices import data_matrices, quadratic_recordings
 
 _SPARE_INTERVALS = 5  # beyond the unknowns, so that a misfit can show

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import fdtrc
 
 from .._base import checks as check
-from .._base.block_regression import BLOCKS, BlockRegression
 from .._base.errors import ConvergenceError, ExcitationError, InputError, UnexcitedError, warn_about_data
 from .._base.linalg import Array, split_inputs
 from .._base.tasks import run_tasks
@@ -20,8 +19,9 @@ from .._game.condition import Condition
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._inverse.fit import CostFit
-from .._signals.diagnosis import of_plant, screened
-from .._signals.excitation import check_excitation
+from .._logs.block_regression import BLOCKS, BlockRegression
+from .._logs.diagnosis import of_plant, screened
+from .._logs.excitation import check_excitation
 from .._signals.recording import as_recordings
 from .adjustment import adjust
 from .gains import fit_gains

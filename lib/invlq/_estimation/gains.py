@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.block_regression import BlockRegression, has_independent_columns
 from .._base.display import Displayed, Row, named, numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, norm
 from .._game.condition import condition_at, format_pole
 from .._game.plant import Plant
-from .._signals.diagnosis import screened, smooth_share
+from .._logs.block_regression import BlockRegression, has_independent_columns
+from .._logs.diagnosis import screened, smooth_share
 from .._signals.recording import Recording, as_recordings
 
 _POOR_FIT = 0.5

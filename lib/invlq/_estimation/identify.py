@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.block_regression import BLOCKS, BlockRegression
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, norm, split_inputs
 from .._game.plant import Identification, Plant
-from .._signals.diagnosis import Diagnosis, screened
-from .._signals.excitation import MORE_STATES, check_excitation
+from .._logs.block_regression import BLOCKS, BlockRegression
+from .._logs.diagnosis import Diagnosis, screened
+from .._logs.excitation import MORE_STATES, check_excitation
+from .._logs.step_equations import StepIntegrals
 from .._signals.recording import Recording, as_discrete, as_recordings, typical_step
-from .._signals.step_equations import StepIntegrals
 from .plant_regressions import Windows, filtered_regression, stepwise_regression
 from .realization import realize
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._base.linalg import column_norms, column_spreads, norm
-from .._signals.diagnosis import Diagnosis, channel_names
+from .._logs.diagnosis import Diagnosis, channel_names
 from .._signals.recording import Recording
 from .likelihood import ClosedLoop
 from .scoring import Innovations

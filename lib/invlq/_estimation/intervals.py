@@ -16,7 +16,7 @@ from .._game.plant import Plant
 from .._game.profile import Costs
 from .._game.solution import Solution
 from .._inverse.fit import CostFit, FitOptions
-from .._signals.diagnosis import Diagnosis
+from .._logs.diagnosis import Diagnosis
 from .gains import GainEstimate
 
 _REJECTED = 0.01  # p-value

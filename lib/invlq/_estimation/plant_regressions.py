@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from .._base.block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
 from .._base.errors import ExcitationError
 from .._base.linalg import Array, column_norms
-from .._signals.excitation import MORE_STATES
+from .._logs.block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
+from .._logs.excitation import MORE_STATES
+from .._logs.step_equations import StepIntegrals, window_shape
 from .._signals.recording import Recording
-from .._signals.step_equations import StepIntegrals, window_shape
 from .kalman import free_response, recursion, steady_filter
 
 _MOST_NOISE_SHARE = 0.5

@@ -15,7 +15,7 @@ from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, column_norms, column_spreads, norm, row_rank, split_inputs
 from .._game.plant import Identification, Plant
-from .._signals.diagnosis import channel_names, smooth_share
+from .._logs.diagnosis import channel_names, smooth_share
 from .._signals.recording import Recording
 from .even_log import EvenLog
 from .kalman import free_response, recursion, without_transients

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.block_regression import has_independent_columns
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError
 from .._base.linalg import Array, column_norms, split_inputs, triangular_factor
+from .._logs.block_regression import has_independent_columns
 from .even_log import EvenLog
 
 _BLOCK_ROWS = 12

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._base.linalg import Array
-from .._signals.cells import decimal_mark, is_number
-from .._signals.columns import Columns, positions
-from .._signals.times import NUMERIC_TIMES
-from .table import data_rows
+from .._columns.cells import decimal_mark, is_number
+from .._columns.columns import Columns, positions
+from .._columns.stamps import NUMERIC_TIMES
+from .rows import data_rows
 from .text_file import find_header, open_unpacked, text_rows
 
 _HEAD = 2**18  # bytes in which the header is looked for

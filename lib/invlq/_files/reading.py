@@ -4,16 +4,16 @@ from typing import Any
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._signals.columns import Selection
+from .._columns.assembly import samples_from_columns
+from .._columns.columns import Selection
 from .._signals.recording import Recording, from_samples
-from .._signals.samples import samples_from_columns
 from .fast_text import read_regular_text
-from .hdf5_file import hdf5_tree
+from .hdf5_variables import hdf5_tree
 from .limits import checked_path
-from .mat_file import mat_tree
-from .table_files import read_parquet, read_workbook
+from .mat_variables import mat_tree
 from .text_file import read_text
 from .variables import flattened, npz_tree, variable_columns
+from .xlsx_parquet import read_parquet, read_workbook
 
 _ZIP, _PARQUET, _HDF5, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\x89HDF", b"\xd0\xcf\x11\xe0"
 

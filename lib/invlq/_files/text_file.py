@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from .._base.errors import InputError
-from .._signals.columns import Columns
+from .._columns.columns import Columns
 from .limits import Budget, reading
-from .table import HEADER_WITHIN, header_score, table_columns
+from .rows import HEADER_WITHIN, header_score, table_columns
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

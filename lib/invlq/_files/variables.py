@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.linalg import Array
-from .._signals.columns import Columns, positions
+from .._columns.columns import Columns, positions
 from .limits import Budget, check_archive, reading
 
 _LABELS = ("label", "name", "blockname")

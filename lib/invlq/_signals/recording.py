@@ -12,9 +12,9 @@ from .._base import checks as check
 from .._base.display import Displayed
 from .._base.errors import InputError, warn_about_data
 from .._base.linalg import Array, split_inputs
+from .._columns.assembly import Samples, samples_from_columns
+from .._columns.columns import Selection, frame_columns
 from .._game.plant import Plant
-from .columns import Selection, frame_columns
-from .samples import Samples, samples_from_columns
 from .sampling import check_steps
 
 # A step is a gap when it is this many times as long as the steps around it.

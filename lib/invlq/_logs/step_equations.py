@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.errors import ExcitationError
 from .._base.linalg import Array, column_norms
-from .quadrature import node_values
-from .recording import Recording
+from .._signals.quadrature import node_values
+from .._signals.recording import Recording
 
 WINDOW_OVERLAP = 4  # windows that cover each step
 _SHORTEST_SPLINE = 4  # samples

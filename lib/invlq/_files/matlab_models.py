@@ -15,7 +15,7 @@ from .._game.game import Game
 from .._game.plant import Plant
 from .._game.solution import Solution
 from .limits import checked_path
-from .mat_file import mat_tree
+from .mat_variables import mat_tree
 from .storage import check_savable, write_atomically
 from .variables import Unreadable, flattened
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import ExcitationError
 from .._base.linalg import Array, column_norms, first_true, norm, split_inputs
-from .recording import Recording
+from .._signals.recording import Recording
 
 _DEPENDENT = 1e-6  # logs are often rounded to about this share
 _MOST_SAMPLES = 50_000

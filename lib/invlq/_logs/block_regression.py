@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from .linalg import Array, column_norms, triangular_factor
+from .._base.linalg import Array, column_norms, triangular_factor
 
 BLOCKS = 40
 _RIDGE = 1e-15  # lost in rounding for the whole record, and keeps a degenerate resample solvable

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.errors import InputError, require
-from .times import elapsed_seconds
+from .stamps import elapsed_seconds
 
 
 class Selection:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from .hdf5_file import hdf5_tree
+from .hdf5_variables import hdf5_tree
 from .limits import MOST_BYTES, Budget, reading
 from .variables import MATLAB_OBJECT
 

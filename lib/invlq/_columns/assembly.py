@@ -14,7 +14,7 @@ from .._base.linalg import Array, first_true
 from .cells import decimal_mark, is_missing, is_number, parse_numbers, whole_numbers
 from .columns import Columns, Selection
 from .rates import at_one_rate, blank_rows
-from .times import NUMERIC_TIMES, in_seconds, parse_times
+from .stamps import NUMERIC_TIMES, in_seconds, parse_times
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
 from .._base.linalg import Array, column_norms, split_inputs
-from .recording import Recording
+from .._signals.recording import Recording
+from .block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
 from .step_equations import StepIntegrals, window_shape
 
 _FEWEST_WINDOWS = 4 * BLOCKS

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._base.block_regression import BlockRegression, jackknife_error
 from .._base.errors import ExcitationError
 from .._base.linalg import EPS, Array
-from .recording import Recording
+from .._signals.recording import Recording
+from .block_regression import BlockRegression, jackknife_error
 from .windowed_log import WindowedLog
 
 SIGNIFICANT = 4.5  # standard errors

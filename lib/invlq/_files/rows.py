@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from .._base.errors import InputError
-from .._signals.cells import is_missing, is_number
-from .._signals.columns import Columns, matches, positions
+from .._columns.cells import is_missing, is_number
+from .._columns.columns import Columns, matches, positions
 
 HEADER_WITHIN = 200  # rows
 _MOST_UNIT_ROWS = 3

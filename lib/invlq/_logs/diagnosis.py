@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.block_regression import BLOCKS, block_of, jackknife_error
 from .._base.display import Displayed
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, column_norms, column_spreads, norm
 from .._game.plant import Plant
+from .._signals.recording import Recording, as_recordings, in_time_of
+from .block_regression import BLOCKS, block_of, jackknife_error
 from .excitation import check_excitation
-from .recording import Recording, as_recordings, in_time_of
+from .plant_lags import SIGNIFICANT, Timing, find_timing, late_reactions
 from .step_equations import WINDOW_OVERLAP
-from .timing import SIGNIFICANT, Timing, find_timing, late_reactions
 from .windowed_log import WindowedLog
 
 _LEAST_OFFSET = 1e-3  # of a channel's standard deviation

@@ -7,9 +7,9 @@ from typing import Any
 
 from .._base import checks as check
 from .._base.errors import InputError, require
-from .._signals.columns import Columns, frame_columns, positions
+from .._columns.columns import Columns, frame_columns, positions
 from .limits import Budget, check_archive, reading
-from .table import HEADER_WITHIN, Rows, header_score, table_columns
+from .rows import HEADER_WITHIN, Rows, header_score, table_columns
 
 _MOST_ROWS = 2**20  # of a sheet
 
