@@ -15,6 +15,7 @@ from oracles import assert_all_close
 
 import invlq
 from invlq import DataWarning, InputError, load_mat, read_recording
+from invlq._columns.columns import Selection
 from invlq._files.fast_text import read_regular_text
 
 T = np.arange(30) / 4
@@ -296,7 +297,7 @@ def test_both_parsers_give_the_same_numbers(options, tmp_path):
     )
     frame.loc[15_000, "x"] = np.nan
     frame.to_csv("log.csv", index=False, **options)
-    assert read_regular_text(tmp_path / "log.csv", ["t", "x", "u"], None, None) is not None
+    assert read_regular_text(tmp_path / "log.csv", Selection("t", "x", "u", None, None), None, None) is not None
     fast, slow = (read_recording("log.csv", "t", "x", "u", encoding=encoding) for encoding in (None, "utf-8"))
     assert_all_close([fast.t, fast.x, *fast.u], [slow.t, slow.x, *slow.u], 0)
     assert fast.notes == slow.notes and "row 15002" in fast.notes[0]

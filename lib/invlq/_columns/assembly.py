@@ -1,6 +1,5 @@
 """From named columns, wherever they were read, to the arrays of a recording."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -18,36 +17,42 @@ from .stamps import NUMERIC_TIMES, in_seconds, parse_times
 
 
 @dataclass(frozen=True)
+class Reading:
+    """The arguments of `read_recording` that say how columns become samples."""
+
+    hold: bool
+    time_range: Any
+    decimal: str | None
+    time_format: str | None
+    time_unit: str | None
+    dt: float | None
+
+
+@dataclass(frozen=True)
 class Samples:
     t: Array
     x: Array
     u: list[Array]
     probe: list[Array] | None
+    reference: Array | None
     breaks: list[int]
     notes: list[str]
 
 
-def samples_from_columns(
-    columns: Columns,
-    selection: Selection,
-    hold: bool,
-    decimal: str | None,
-    time_format: str | None,
-    time_unit: str | None,
-) -> Samples:
+def samples_from_columns(columns: Columns, selection: Selection, reading: Reading) -> Samples:
     """The one path for every format. It uses up ``columns.data``, so that a long log is not held twice."""
     notes = list(columns.notes)
-    t, values = _numeric(columns, selection.time, decimal, time_format, time_unit, notes)
-    restarts = _continue_clock(t, columns, notes)
-    rows = _rows_in_range(t, selection.time_range, columns.source)
+    t, values = _numeric(columns, selection.time, reading, notes)
+    restarts = _continue_clock(t, columns, notes) if reading.dt is None else _skipped_rows(columns, notes)
+    rows = _rows_in_range(t, reading.time_range, columns.source)
     for name, column in [(selection.time, t[:, None]), *values.items()]:
         if (k := first_true(np.isinf(column).any(axis=1)[rows])) is not None:
             raise InputError(
                 f"{columns.place(name, rows[k])}: the value is infinite. Correct it, or leave the cell empty."
             )
     rows = _without_repeats(t, values, rows, columns, selection.time, notes)
-    inputs = [name for names in [*selection.inputs, *(selection.probes or [])] for name in names]
-    rows = at_one_rate(t, values, rows, inputs, hold, notes)
+    inputs = [name for names in [*selection.inputs, *selection.probes] for name in names]
+    rows = at_one_rate(t, values, rows, inputs, reading.hold, notes)
     complete = _complete_rows(t, values, rows, columns, selection.time, notes)
     kept = rows[complete]
     breaks = {
@@ -58,31 +63,54 @@ def samples_from_columns(
     chosen = slice(None) if len(kept) == len(t) else kept
 
     def stack(names: list[Any]) -> Array:
-        return values[names[0]][chosen] if len(names) == 1 else np.hstack([values[name][chosen] for name in names])
+        parts = [np.zeros((len(kept), 1)) if name is None else values[name][chosen] for name in names]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    probe = None if selection.probes is None else [stack(names) for names in selection.probes]
-    u = [stack(names) for names in selection.inputs]
-    return Samples(t[chosen], stack(selection.states), u, probe, sorted(breaks - {0, len(kept)}), notes)
+    return Samples(
+        t=t[chosen],
+        x=stack(selection.states),
+        u=[stack(names) for names in selection.inputs],
+        probe=[stack(names) for names in selection.probes] or None,
+        reference=stack(selection.reference) if selection.reference else None,
+        breaks=sorted(breaks - {0, len(kept)}),
+        notes=notes,
+    )
 
 
-def _numeric(
-    columns: Columns, time: Any, decimal: str | None, time_format: str | None, time_unit: str | None, notes: list[str]
-) -> tuple[Array, dict[Any, Array]]:
+def _numeric(columns: Columns, time: Any, reading: Reading, notes: list[str]) -> tuple[Array, dict[Any, Array]]:
     """The times, and the other columns as matrices. Both are copies."""
-    check.choice(decimal, "decimal", [None, ".", ","])
-    data, locate = columns.data, partial(columns.place, time)
+    check.choice(reading.decimal, "decimal", [None, ".", ","])
+    data, locate, time_format = columns.data, partial(columns.place, time), reading.time_format
+    unit = reading.time_unit or NUMERIC_TIMES.get(time_format or "")
+    if (time in data) == (reading.dt is not None):
+        raise InputError("Give either the name of the time column, or time=None and the step dt between rows.")
+    if reading.dt is not None:
+        data[time], unit = np.arange(len(columns.rows)) * check.positive(reading.dt, "dt"), unit or "s"
     if isinstance(data[time], list):
         first = list(islice((cell for cell in data[time] if not is_missing(cell)), 3))
         if first and time_format not in NUMERIC_TIMES and (time_format or not any(map(is_number, first))):
-            data[time], time_unit = parse_times(data[time], time_format, locate), "s"
+            data[time], unit = parse_times(data[time], time_format, locate), "s"
         else:
             data[time] = whole_numbers(data[time])
     text = [name for name, cells in data.items() if isinstance(cells, list)]
-    mark = decimal or decimal_mark([data[name] for name in text])
+    mark = reading.decimal or decimal_mark([data[name] for name in text])
     for name in text:
-        data[name] = parse_numbers(data[name], mark, decimal is not None, partial(columns.place, name))
-    t = in_seconds(data.pop(time), time_unit or NUMERIC_TIMES.get(time_format or ""), locate, notes)
+        data[name] = parse_numbers(data[name], mark, reading.decimal is not None, partial(columns.place, name))
+    t = in_seconds(data.pop(time), unit, locate, notes)
     return t, {name: np.array(data.pop(name), dtype=float).reshape(len(t), -1) for name in list(data)}
+
+
+def _skipped_rows(columns: Columns, notes: list[str]) -> list[int]:
+    """Without times, a blank row or a repeated header may hide lost samples. Gives the rows that follow one."""
+    if not isinstance(columns.rows, list) or len(columns.rows) < 2:
+        return []
+    skips = np.flatnonzero(np.diff(columns.rows) > np.median(np.diff(columns.rows))) + 1
+    if len(skips):
+        notes.append(
+            f"{columns.source}, row {columns.rows[skips[0]]}: rows without samples come before it, and no time says "
+            f"how long they lasted. The recording was split at {len(skips)} such place(s)."
+        )
+    return skips.tolist()
 
 
 def _continue_clock(t: Array, columns: Columns, notes: list[str]) -> list[int]:
@@ -98,8 +126,13 @@ def _continue_clock(t: Array, columns: Columns, notes: list[str]) -> list[int]:
     return restarts
 
 
-def _rows_in_range(t: Array, time_range: Sequence[float], source: str) -> Array:
-    start, end = time_range
+def _rows_in_range(t: Array, time_range: Any, source: str) -> Array:
+    if time_range is not None and not (check.is_sequence(time_range) and len(time_range) == 2):
+        raise InputError(f"time_range must be (start, end), either of which may be None; got {time_range!r}.")
+    start, end = (
+        limit if given is None or given == limit else check.matrix(given, "time_range", 1, 1).item()
+        for given, limit in zip((None, None) if time_range is None else time_range, (-np.inf, np.inf))
+    )
     inside = np.flatnonzero((t >= start) & (t <= end))
     if len(inside) < 2:
         known = t[~np.isnan(t)]

@@ -14,24 +14,21 @@ from .stamps import elapsed_seconds
 
 
 class Selection:
-    """The columns that the user asked for. A single name stands for a list of one."""
+    """The columns that the user asked for. A single name stands for a list of one.
 
-    def __init__(self, time: Any, states: Any, inputs: Any, probes: Any, time_range: Any) -> None:
+    ``time`` is None for a log without one. ``names`` lists each chosen column once.
+    """
+
+    def __init__(self, time: Any, states: Any, inputs: Any, probes: Any, reference: Any) -> None:
         self.time, self.states = time, _names(states, "states")
-        self.inputs = [_names(entry, "inputs") for entry in ([] if inputs is None else _names(inputs, "inputs"))]
-        self.probes = None
+        self.inputs = [] if inputs is None else [_names(entry, "inputs") for entry in _names(inputs, "inputs")]
+        self.probes = []
         if probes is not None:
             entries = check.per_player(_names(probes, "probes"), "probes", len(self.inputs))
             self.probes = [_names(entry, "probes") for entry in entries]
-        if time_range is not None and not (check.is_sequence(time_range) and len(time_range) == 2):
-            raise InputError(f"time_range must be (start, end), either of which may be None; got {time_range!r}.")
-        ends = zip((None, None) if time_range is None else time_range, (-np.inf, np.inf))
-        self.time_range = [
-            limit if end is None or end == limit else check.matrix(end, "time_range", 1, 1).item()
-            for end, limit in ends
-        ]
-        signals = [self.states, *self.inputs, *(self.probes or [])]
-        self.names = list(dict.fromkeys([time, *(name for names in signals for name in names)]))
+        self.reference = [] if reference is None else _names(reference, "reference")
+        signals = [[time], self.states, *self.inputs, *self.probes, self.reference]
+        self.names = list(dict.fromkeys(name for names in signals for name in names if name is not None))
 
 
 @dataclass(frozen=True)
@@ -52,8 +49,9 @@ class Columns:
 
 
 def _names(value: Any, what: str) -> list[Any]:
+    """Only a reference may have None among them, for a reference of zero."""
     names = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
-    if not names or value is None:
+    if not names or (what != "reference" and any(name is None for name in names)):
         raise InputError(f"{what} must name at least one column.")
     return names
 
@@ -88,18 +86,19 @@ def positions(names: Sequence[Any], header: Sequence[Any], source: str) -> dict[
     return {name: places[0] for name, places in found.items()}
 
 
-def frame_columns(frame: Any, names: Sequence[Any], source: str) -> Columns:
-    """``names[0]`` is the time, and None is the index."""
+def frame_columns(frame: Any, selection: Selection, source: str, time_in_index: bool = False) -> Columns:
+    """With ``time_in_index``, the index is the column None."""
     pd = require("pandas", "files", "Reading a DataFrame")
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
-    places = positions([name for name in names if name is not None], list(frame.columns), source)
+    chosen = {name: frame.iloc[:, k] for name, k in positions(selection.names, list(frame.columns), source).items()}
+    if time_in_index:
+        chosen[None] = frame.index.to_series()
     data: dict[Any, Any] = {}
-    for name in names:
-        column = frame.index.to_series() if name is None else frame.iloc[:, places[name]]
-        if column.dtype.kind in "Mm" and name == names[0]:
+    for name, column in chosen.items():
+        if column.dtype.kind in "Mm" and name == selection.time:
             data[name] = elapsed_seconds(column)
-        elif column.dtype.kind in "iu" and name == names[0] and not column.hasnans:
+        elif column.dtype.kind in "iu" and name == selection.time and not column.hasnans:
             data[name] = column.to_numpy(dtype=np.int64)  # a float would lose the last digits of a nanosecond stamp
         elif column.dtype.kind in "biuf":
             data[name] = column.to_numpy(dtype=float, na_value=np.nan)

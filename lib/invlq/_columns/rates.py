@@ -11,6 +11,7 @@ from .._base.linalg import Array, norm
 # A channel is slower than the rows if it is blank in this share of them, in at least this many separate places.
 _BLANK_SHARE, _FEWEST_BLANKS = 0.2, 5
 _LONGEST_BRIDGE = 2.5  # of a channel's own typical steps; a longer blank is a gap
+_OFF_BEAT = 0.02  # share of its steps; dropping a fifth of the samples at random puts 4% off the beat
 _MOST_LOSS = 0.1  # share of an input that may lie between the samples that are kept
 
 
@@ -24,7 +25,7 @@ def at_one_rate(
     so it is interpolated by a cubic spline.
     """
     blanks = {name: blank_rows(column)[rows] for name, column in values.items()}
-    if not any(map(_is_slow, blanks.values())):
+    if not any(_is_slow(t[rows], blank) for blank in blanks.values()):
         return rows
     known = {name: rows[~blank & ~np.isnan(t[rows])] for name, blank in blanks.items()}
     if min(map(len, known.values())) < 2:
@@ -49,8 +50,15 @@ def blank_rows(column: Array) -> Array:
     return np.asarray(np.isnan(column).any(axis=1))
 
 
-def _is_slow(blank: Array) -> bool:
-    return bool(blank.mean() >= _BLANK_SHARE and np.sum(blank[1:] & ~blank[:-1]) >= _FEWEST_BLANKS)
+def _is_slow(t: Array, blank: Array) -> bool:
+    """A slower channel is blank often, and its samples keep a beat of their own. Dropouts come at random."""
+    if blank.mean() < _BLANK_SHARE or np.sum(blank[1:] & ~blank[:-1]) < _FEWEST_BLANKS:
+        return False
+    steps = np.diff(t[~blank & ~np.isnan(t)])
+    if not len(steps):
+        return False
+    slack = max(1.5 * np.nanmedian(np.diff(t)), np.median(steps) / 2)
+    return bool(np.sum(np.abs(steps - np.median(steps)) > slack) <= 1 + _OFF_BEAT * len(steps))
 
 
 def _between(times: Array, samples: Array, wanted: Array, is_held: bool) -> Array:

@@ -1,7 +1,6 @@
 """Let NumPy parse a text file whose body is regular. Anything else is left to the reader that can name a bad cell."""
 
 import io
-from collections.abc import Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from .._base.linalg import Array
 from .._columns.cells import decimal_mark, is_number
-from .._columns.columns import Columns, positions
+from .._columns.columns import Columns, Selection, positions
 from .._columns.stamps import NUMERIC_TIMES
 from .rows import data_rows
 from .text_file import find_header, open_unpacked, text_rows
@@ -22,14 +21,14 @@ _SAMPLE_ROWS = 50
 _LONG_NUMBER = 16  # digits, from which a float loses some
 
 
-def read_regular_text(path: Path, names: Sequence[Any], decimal: str | None, time_format: str | None) -> Columns | None:
-    """``names[0]`` is the time column. Gives the numbers that `read_text` would lead to, or None."""
+def read_regular_text(path: Path, selection: Selection, decimal: str | None, time_format: str | None) -> Columns | None:
+    """Gives the numbers that `read_text` would lead to, or None."""
     with open_unpacked(path) as file:
         head = file.read(_HEAD)
         if b"\0" in head or b"\n" not in head:
             return None
         try:
-            layout = _Layout(head[: head.rindex(b"\n") + 1], names, decimal, time_format, path)
+            layout = _Layout(head[: head.rindex(b"\n") + 1], selection, decimal, time_format, path)
             file.seek(0)
             # Numbers are ASCII, and Latin-1 lets any other byte through.
             with io.TextIOWrapper(file, "latin-1") as text:
@@ -42,10 +41,10 @@ class _Layout:
     """What the first rows say about all of them. Raises ValueError for whatever is not regular."""
 
     def __init__(
-        self, head: bytes, names: Sequence[Any], decimal: str | None, time_format: str | None, path: Path
+        self, head: bytes, selection: Selection, decimal: str | None, time_format: str | None, path: Path
     ) -> None:
-        text, self._delimiter, header_line, header = find_header(head, names, None, path)
-        self._source, self._places = str(path), positions(names, header, str(path))
+        text, self._delimiter, header_line, header = find_header(head, selection.names, None, path)
+        self._source, self._places = str(path), positions(selection.names, header, str(path))
         places = list(self._places.values())
         sample = list(
             islice(data_rows(text_rows(text, self._delimiter, header_line, path), header, places, ""), _SAMPLE_ROWS)
@@ -58,11 +57,12 @@ class _Layout:
         self._first_line, self._beyond_header = sample[0][0], range(len(header), len(rows[0]))
         # Stamps stay text, and columns that nobody asked for are cut to one character.
         kinds = ["f8" if k in places else "U1" for k in range(len(rows[0]))]
-        stamp = rows[0][places[0]].strip()
-        if not is_number(stamp) or time_format not in (None, *NUMERIC_TIMES):
-            kinds[places[0]] = "O"
-        elif stamp.isdigit() and len(stamp) >= _LONG_NUMBER:
-            kinds[places[0]] = "i8"
+        if selection.time is not None:
+            stamp = rows[0][places[0]].strip()
+            if not is_number(stamp) or time_format not in (None, *NUMERIC_TIMES):
+                kinds[places[0]] = "O"
+            elif stamp.isdigit() and len(stamp) >= _LONG_NUMBER:
+                kinds[places[0]] = "i8"
         self._dtype = np.dtype([(str(k), kind) for k, kind in enumerate(kinds)])
         numbers = [[row[k] for row in rows] for k in places if kinds[k] != "O"]
         self._decimal = decimal or decimal_mark(numbers)

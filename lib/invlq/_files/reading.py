@@ -4,7 +4,7 @@ from typing import Any
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._columns.assembly import samples_from_columns
+from .._columns.assembly import Reading, samples_from_columns
 from .._columns.columns import Selection
 from .._signals.recording import Recording, from_samples
 from .fast_text import read_regular_text
@@ -20,7 +20,7 @@ _ZIP, _PARQUET, _HDF5, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\x89HDF", b"\xd0\x
 
 def read_recording(
     path: Any,
-    time: str,
+    time: str | None,
     states: Any,
     inputs: Any = None,
     *,
@@ -33,6 +33,8 @@ def read_recording(
     time_format: str | None = None,
     time_unit: str | None = None,
     sheet: str | None = None,
+    reference: Any = None,
+    dt: float | None = None,
 ) -> Recording:
     """Read a log of up to 512 MiB, unpacked, choosing columns by name.
 
@@ -43,12 +45,13 @@ def read_recording(
     Parameters
     ----------
     path : the file. Its kind is told by the suffixes .mat and .npz, and otherwise by its first bytes.
-    time : name of the time column.
+    time : name of the time column, or None if the rows are ``dt`` apart.
     states : names of the n state columns. In .mat, .npz and HDF5, a name may stand for a matrix of several.
     inputs : for each player, the names of its input columns, such as ``[["u1"], ["u2a", "u2b"]]``.
         None if none were logged.
     hold, max_gap : as in `Recording`.
     probes : like inputs, for the logged probing signals.
+    reference : for each state of the plant, the column of its reference, or None for a reference of zero.
     time_range : (start, end), both included. Either may be None.
     decimal, encoding : "." or ",", and a codec's name. Only for ambiguous text files.
     time_format : a `strptime` format; "days" for Excel's or MATLAB's date numbers; "number" to take them as they are.
@@ -69,21 +72,22 @@ def read_recording(
         When missing samples or gaps in time split the recording, a repeated row is dropped, channels at different
         rates are brought to one, or the unit of time is recognized. ``notes`` keeps the same text.
     """
-    selection, file = Selection(time, states, inputs, probes, time_range), checked_path(path)
+    selection, file = Selection(time, states, inputs, probes, reference), checked_path(path)
     check.choice(decimal, "decimal", [None, ".", ","])
     with file.open("rb") as stream:
         mark, suffix, names = stream.read(4), file.suffix.lower(), selection.names
     if suffix in (".mat", ".npz"):
-        columns = variable_columns(flattened(mat_tree(file) if suffix == ".mat" else npz_tree(file)), names, file)
+        columns = variable_columns(flattened(mat_tree(file) if suffix == ".mat" else npz_tree(file)), selection, file)
     elif mark == _HDF5 or suffix in (".h5", ".hdf5"):
-        columns = variable_columns(flattened(hdf5_tree(file), "/"), names, file)
+        columns = variable_columns(flattened(hdf5_tree(file), "/"), selection, file)
     elif mark == _ZIP:
         columns = read_workbook(file, names, sheet)
     elif mark == _PARQUET:
-        columns = read_parquet(file, names)
+        columns = read_parquet(file, selection)
     elif mark == _OLD_EXCEL:
         raise InputError(f"{file} is an old or encrypted spreadsheet; save it as .xlsx or CSV.")
     else:
-        regular = read_regular_text(file, names, decimal, time_format) if encoding is None else None
+        regular = read_regular_text(file, selection, decimal, time_format) if encoding is None else None
         columns = regular or read_text(file, names, encoding)
-    return from_samples(samples_from_columns(columns, selection, hold, decimal, time_format, time_unit), hold, max_gap)
+    reading = Reading(hold, time_range, decimal, time_format, time_unit, dt)
+    return from_samples(samples_from_columns(columns, selection, reading), hold, max_gap)

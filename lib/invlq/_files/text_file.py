@@ -29,7 +29,6 @@ _PIECE = 2**22
 
 
 def read_text(path: Path, names: Sequence[Any], encoding: str | None) -> Columns:
-    """``names[0]`` is the time column."""
     with open_unpacked(path) as file:
         text, delimiter, header_line, header = find_header(file.read(), names, encoding, path)
     return table_columns(text_rows(text, delimiter, header_line, path), header, header_line, names, str(path))

@@ -5,7 +5,7 @@ text or `Unreadable`.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.linalg import Array
-from .._columns.columns import Columns, positions
+from .._columns.columns import Columns, Selection, positions
 from .limits import Budget, check_archive, reading
 
 _LABELS = ("label", "name", "blockname")
@@ -87,26 +87,27 @@ def npz_tree(path: Path) -> dict[str, Any]:
     return tree
 
 
-def variable_columns(variables: dict[str, Any], names: Sequence[Any], path: Path) -> Columns:
-    """``names[0]`` is the time. A matrix gives several columns, along whichever axis is not time."""
-    stored, data, budget = list(variables.values()), dict[Any, Array](), Budget(path)
-    for name, k in positions(names, list(variables), str(path)).items():
+def variable_columns(variables: dict[str, Any], selection: Selection, path: Path) -> Columns:
+    """A matrix gives several columns, along whichever axis is not time. Without a time, that is the longer axis."""
+    stored, data, budget, samples = list(variables.values()), dict[Any, Array](), Budget(path), 0
+    for name, k in positions(selection.names, list(variables), str(path)).items():
         place = f"{path}, variable {name!r}"
         if isinstance(stored[k], Unreadable):
             raise InputError(f"{place} is {stored[k].what}. Save its numbers as a plain array.")
         budget.spend(8 * math.prod(getattr(stored[k], "shape", ())))
-        data[name] = _as_columns(stored[k], place, len(data[names[0]]) if data else None)
-    return Columns(str(path), data, range(1, len(data[names[0]]) + 1))
+        array = np.squeeze(stored[k].toarray() if hasattr(stored[k], "toarray") else stored[k])
+        samples = samples or max(array.shape, default=1)
+        data[name] = _as_columns(array, place, samples, is_time=name == selection.time)
+    return Columns(str(path), data, range(1, samples + 1))
 
 
-def _as_columns(value: Any, place: str, samples: int | None) -> Array:
-    """``samples`` is None for the time itself, whose whole numbers keep all their digits."""
-    array = np.squeeze(value.toarray() if hasattr(value, "toarray") else value)
-    if samples is None and array.dtype.kind in "Mm" and array.ndim == 1:
+def _as_columns(array: Array, place: str, samples: int, is_time: bool) -> Array:
+    """The whole numbers of a time keep all their digits."""
+    if is_time and array.dtype.kind in "Mm" and array.ndim == 1:
         array = (array - array[np.argmin(np.isnat(array))]) / np.timedelta64(1, "s")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{place} is not an array of real numbers. Save it as one.")
-    if samples is None:
+    if is_time:
         if array.ndim != 1:
             raise InputError(f"{place} has shape {array.shape}; expected a vector of times.")
         return array

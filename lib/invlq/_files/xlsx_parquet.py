@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base import checks as check
 from .._base.errors import InputError, require
-from .._columns.columns import Columns, frame_columns, positions
+from .._columns.columns import Columns, Selection, frame_columns, positions
 from .limits import Budget, check_archive, reading
 from .rows import HEADER_WITHIN, Rows, header_score, table_columns
 
@@ -57,12 +57,12 @@ def _rows(sheet: Any, first: int, last: int, width: int | None, budget: Budget |
         yield line, cells
 
 
-def read_parquet(path: Path, names: Sequence[Any]) -> Columns:
+def read_parquet(path: Path, selection: Selection) -> Columns:
     parquet = require("pyarrow.parquet", "files", "Reading Parquet files")
     with reading(path, "a Parquet file"), path.open("rb") as file:
         metadata, budget = parquet.read_metadata(file), Budget(path)
         header = metadata.schema.to_arrow_schema().names
-        chosen = [header[k] for k in positions(names, header, str(path)).values()]
+        chosen = [header[k] for k in positions(selection.names, header, str(path)).values()]
         for group in map(metadata.row_group, range(metadata.num_row_groups)):
             for column in map(group.column, range(group.num_columns)):
                 if column.path_in_schema in chosen or column.path_in_schema.partition(".")[0] in chosen:
@@ -72,4 +72,4 @@ def read_parquet(path: Path, names: Sequence[Any]) -> Columns:
         frame = table.read(chosen).to_pandas(ignore_metadata=True)
         for _, column in frame.select_dtypes("category").items():
             budget.spend(len(frame) * max((len(str(text)) for text in column.cat.categories), default=0))
-    return frame_columns(frame.set_axis(range(1, len(frame) + 1)), names, str(path))
+    return frame_columns(frame.set_axis(range(1, len(frame) + 1)), selection, str(path))

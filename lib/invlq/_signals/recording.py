@@ -12,7 +12,7 @@ from .._base import checks as check
 from .._base.display import Displayed
 from .._base.errors import InputError, warn_about_data
 from .._base.linalg import Array, split_inputs
-from .._columns.assembly import Samples, samples_from_columns
+from .._columns.assembly import Reading, Samples, samples_from_columns
 from .._columns.columns import Selection, frame_columns
 from .._game.plant import Plant
 from .sampling import check_steps
@@ -38,6 +38,8 @@ class Recording(Displayed):
     max_gap : a longer time step starts a new segment, with a `DataWarning`. None means 1.5 steps of a regular clock
         or 4 typical steps of an irregular one. ``math.inf`` never splits.
     discrete : True if the plant itself moves in steps, one per sample. `simulate` sets it for such a plant.
+    reference : optional (k, n) path r that the players follow, by u_i = −K_i C_i (x − r). It is for the whole state,
+        also where x holds only some sensors. Log x itself beside it, and not the error x − r.
 
     Attributes
     ----------
@@ -57,6 +59,7 @@ class Recording(Displayed):
     breaks: list[int]
     notes: list[str]
     discrete: bool
+    reference: Array | None = None
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class Recording(Displayed):
         breaks: Sequence[int] = (),
         max_gap: float | None = None,
         discrete: bool = False,
+        reference: Any = None,
     ) -> None:
         self.t = check.times(t)
         samples = len(self.t)
@@ -80,6 +84,7 @@ class Recording(Displayed):
         if probe is not None:
             entries = check.per_player(probe, "probe", len(self.u), bare_matrix=False)
             self.probe = [check.matrix(w, check.label("probe", i), *self.u[i].shape) for i, w in enumerate(entries)]
+        self.reference = None if reference is None else check.matrix(reference, "reference", rows=samples)
         given = set(check.indices(breaks, "breaks", samples) if len(breaks) else []) - {0}
         gaps = sorted(set(_gaps(self.t, max_gap)) - given)
         self.breaks, self.notes = sorted(given.union(gaps)), []
@@ -106,16 +111,17 @@ class Recording(Displayed):
         decimal: str | None = None,
         time_format: str | None = None,
         time_unit: str | None = None,
+        reference: Any = None,
+        dt: float | None = None,
     ) -> "Recording":
         """Build a recording from the named columns of a pandas DataFrame.
 
-        ``time=None`` takes the index. The other arguments and the errors are those of `read_recording`.
+        ``time=None`` takes the index, unless ``dt`` is given. The rest is as in `read_recording`.
         """
-        selection = Selection(time, states, inputs, probes, time_range)
-        columns = frame_columns(frame, selection.names, "DataFrame")
-        return from_samples(
-            samples_from_columns(columns, selection, hold, decimal, time_format, time_unit), hold, max_gap
-        )
+        selection = Selection(time, states, inputs, probes, reference)
+        columns = frame_columns(frame, selection, "DataFrame", time_in_index=time is None and dt is None)
+        reading = Reading(hold, time_range, decimal, time_format, time_unit, dt)
+        return from_samples(samples_from_columns(columns, selection, reading), hold, max_gap)
 
     @property
     def n_states(self) -> int:
@@ -153,17 +159,26 @@ class Recording(Displayed):
 
     def _summary(self) -> list[str]:
         inputs = f"{'held' if self.hold else 'smooth'} inputs of sizes {self.input_sizes}" if self.u else "no inputs"
+        tracking = "" if self.reference is None else ", and a reference"
         return [
             f"Recording of {len(self.t)} samples from t = {self.t[0]:.12g} to {self.t[-1]:.12g} in "
-            f"{len(self.segments)} segment(s): {self.n_states} signal(s), {inputs}",
+            f"{len(self.segments)} segment(s): {self.n_states} signal(s), {inputs}{tracking}",
             *self.notes,
         ]
 
 
 def from_samples(samples: Samples, hold: bool, max_gap: float | None) -> Recording:
     warn_about_data(samples.notes)
-    t, x, u = samples.t, samples.x, samples.u
-    recording = Recording(t, x, u, hold, probe=samples.probe, breaks=samples.breaks, max_gap=max_gap)
+    recording = Recording(
+        samples.t,
+        samples.x,
+        samples.u,
+        hold,
+        probe=samples.probe,
+        breaks=samples.breaks,
+        max_gap=max_gap,
+        reference=samples.reference,
+    )
     recording.notes = samples.notes + recording.notes
     return recording
 
