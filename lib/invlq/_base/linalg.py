@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
-_DEPENDENT = 1e-12
+_DEPENDENT = 1e-12  # for the columns of a model, which are exact to rounding
+_DEPENDENT_DATA = 1e-10  # for those of a log, which rounding blurs over many samples
 
 
 def sym(M: Array) -> Array:
@@ -41,6 +42,18 @@ def diagonal_scale(M: Array) -> Array:
 def triangular_factor(M: Array) -> Array:
     """The R of M = QR."""
     return np.asarray(np.linalg.qr(M, mode="r"))
+
+
+def least_squares(Z: Array, Y: Array) -> Array:
+    """The θ that minimizes ‖Zθ − Y‖, whatever the units of Z's columns. Dependent ones share their part."""
+    scale = column_norms(Z)
+    return (np.linalg.lstsq(Z / scale, Y, rcond=_DEPENDENT_DATA)[0].T / scale).T
+
+
+def column_space(Z: Array) -> Array:
+    """An orthonormal basis of Z's columns, whatever their units."""
+    U, singular, _ = np.linalg.svd(Z / column_norms(Z), full_matrices=False)
+    return U[:, singular > _DEPENDENT_DATA]
 
 
 def right_inverse(C: Array) -> Array:

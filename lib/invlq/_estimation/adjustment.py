@@ -42,7 +42,7 @@ def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) 
     bases = [player.directions(own)[0] for player, own in zip(fit.players, theta)]
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)
-        players = [PlayerFit(condition, forms, i) for i, forms in enumerate(fit.forms)]
+        players = [player.at(condition) for player in fit.players]
         # Linearize: g + M dθ + J (z' − z) = 0, with each player's equations relative to their own size.
         costs = costs_of(players, theta)
         scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])

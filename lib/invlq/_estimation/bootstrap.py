@@ -18,15 +18,14 @@ from .._base.tasks import run_tasks
 from .._game.condition import Condition
 from .._game.plant import Plant
 from .._game.profile import Costs
-from .._inverse.fit import CostFit
+from .._inverse.fit import CostFit, FitOptions
 from .._logs.block_regression import BLOCKS, BlockRegression
-from .._logs.diagnosis import of_plant, screened
-from .._logs.excitation import check_excitation
-from .._signals.recording import as_recordings
+from .._logs.diagnosis import OF_THE_GAINS, OF_THE_PLANT, Examined, screened
+from .._logs.log import Log
 from .adjustment import adjust
-from .gains import fit_gains
-from .identify import PLANT_FAULTS, fit_plant, in_chosen_time, plant_matrices
-from .intervals import CostIntervals, checked_level, fit_to_estimate, interval_ends, on_data, structure_doubts
+from .gains import GainEstimate, fit_gains
+from .identify import fit_plant, plant_matrices
+from .intervals import DRAWS, CostIntervals, checked_level, finished, fit_to_estimate, known_gains
 
 _BATCH = 20
 _MOST_FAILURES, _FEW_FAILURES = 0.5, 0.05  # shares of the resamples
@@ -57,7 +56,8 @@ def bootstrap_costs(
 
     Parameters
     ----------
-    recording, C, discrete, correct : as in `identify_plant`. C defaults to the plant's, if that is given.
+    recording, C, discrete : as in `identify_plant`. C defaults to the plant's. A given plant needs no probing.
+    correct : as in `identify_plant` and `estimate_gains`.
     structure, fit_options : passed to `fit_costs`, such as ``discount`` and ``covariance``.
     K : gains that are known, as a list with None for each player whose gain is to be estimated.
     plant : the plant, if it is known.
@@ -77,89 +77,108 @@ def bootstrap_costs(
     DataWarning
         As those functions do, if the log contradicts the structure, and if over 5% of the resamples fail.
     """
-    recordings = as_recordings(recording)
+    log, options = Log.of(recording, plant, discrete), FitOptions(structure, **fit_options)
     resamples, level = check.count(resamples, "resamples", 20), checked_level(level)
-    players = len(recordings[0].u)
-    known = [None] * players if K is None else check.per_player(K, "K", players)
-    has_unknown_gains = any(K_i is None for K_i in known)
+    if plant is not None and C is not None:
+        plant = Plant(plant.A, plant.B, C, plant.dt, identification=plant.identification)
+    outputs = check.output_matrices(C if plant is None else plant.C, log.n, len(log.input_sizes))
+    known, kinds = known_gains(K, log.input_sizes, outputs), list[str]()
     if plant is None:
-        recordings = in_chosen_time(recordings, discrete)
-        check_excitation(recordings)
-    else:
-        recordings = of_plant(recordings, plant)
-        plant = plant if C is None else Plant(plant.A, plant.B, C, plant.dt, identification=plant.identification)
-        if discrete not in (None, plant.dt is not None):
-            raise InputError(f"discrete={discrete} contradicts the plant, whose dt is {plant.dt}.")
-        if not has_unknown_gains:
-            raise InputError("With both the plant and all gains given there is nothing to resample; use fit_costs.")
-    outputs = check.output_matrices(C if plant is None else plant.C, recordings[0].n_states, players)
+        kinds += OF_THE_PLANT
+        if log.lack_of_excitation:
+            raise log.lack_of_excitation
+    if any(K_i is None for K_i in known):
+        kinds += OF_THE_GAINS
+    if not kinds:
+        raise InputError("With both the plant and all gains given there is nothing to resample; use fit_costs.")
+    counts = np.random.default_rng(seed).multinomial(BLOCKS, np.full(BLOCKS, 1 / BLOCKS), resamples)
+
+    def weights(examined: Examined) -> tuple[Array, Array]:
+        model = _Estimate.of(examined, plant, outputs, known, options, [])
+        samples = [_flat(costs) for costs in [model.fit.costs, *model.costs(counts[:_BATCH])]]
+        return samples[0], np.std(samples, axis=0)
 
     # The estimate from all the data.
-    kinds = [*PLANT_FAULTS, "plant", *(["reaction"] if has_unknown_gains else [])]
-    recordings, diagnosis, notes = screened(recordings, plant, correct, kinds)
-    plant_regression, estimate, regressions = None, None, dict[int, BlockRegression]()
-    if plant is None:
-        plant, plant_regression = fit_plant(recordings, outputs, None, diagnosis, notes)
-    if has_unknown_gains:
-        discount = check.discount(fit_options.get("discount", 1.0))
-        estimate, regressions = fit_gains(recordings, outputs, None, plant, True, known, discount)
-        notes += estimate.notes
-    gains = check.gains(known if estimate is None else estimate.K, plant.input_sizes, plant.C)
-    fit = fit_to_estimate(plant, gains, structure, fit_options)
-    solution = on_data(fit.solution(gains))
+    examined, notes = screened(log, plant, correct, kinds, weights)
+    model = _Estimate.of(examined, plant, outputs, known, options, notes, warn=True)
+    notes = notes + model.doubts
 
     # Resample it.
-    model = _Resampled(fit, gains, plant_regression, regressions)
-    counts = np.random.default_rng(seed).multinomial(BLOCKS, np.full(BLOCKS, 1 / BLOCKS), resamples)
     samples = _gathered(model, counts, executor, progress)
     failures = resamples - len(samples)
     problem = f"{failures} of {resamples} resamples gave no stable closed loop or no fit."
     if failures > _MOST_FAILURES * resamples:
         raise ExcitationError(f"{problem} Record for longer, or probe harder.")
-    quantiles = (_quantile(samples, share) for share in ((1 - level) / 2, 0.5, (1 + level) / 2))
-    Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.options.nonnegative, *quantiles)
+    if failures > _FEW_FAILURES * resamples:
+        notes.append(f"{problem} The intervals are too narrow.")
+        warn_about_data(notes[-1:])
+    low, centre, high = (_quantile(samples, share) for share in ((1 - level) / 2, 0.5, (1 + level) / 2))
     p_value, degrees = model.test()
-    doubts += [f"{problem} The intervals are too narrow."] if failures > _FEW_FAILURES * resamples else []
-    doubts += structure_doubts(p_value, degrees)
-    warn_about_data(doubts)
-    return CostIntervals(
-        solution,
-        estimate,
-        Q_low,
-        Q_high,
-        R_low,
-        R_high,
-        level,
-        resamples,
-        failures,
-        p_value,
-        degrees,
-        diagnosis,
-        notes + doubts,
+    return finished(
+        model.fit,
+        model.fit.solution(model.K),
+        low,
+        centre,
+        high,
+        draws=[model.condition(each) for each in counts[:DRAWS]],
+        gains=model.gains,
+        level=level,
+        resamples=resamples,
+        failures=failures,
+        p_value=p_value,
+        degrees_of_freedom=degrees,
+        diagnosis=examined.diagnosis,
+        notes=notes,
     )
 
 
+def _flat(costs: Costs) -> Array:
+    return np.concatenate([*costs.Q, *(R_ij for row in costs.R for R_ij in row)], axis=None)
+
+
 @dataclass(frozen=True)
-class _Resampled:
-    """The plant and the gains as functions of how often each block of the log counts."""
+class _Estimate:
+    """The plant, the gains and their costs, also as functions of how often each block of the log counts."""
 
     fit: CostFit
     K: list[Array]
+    gains: GainEstimate | None
+    doubts: list[str]
     plant_regression: BlockRegression | None
-    gain_regressions: dict[int, BlockRegression]
+    gain_regressions: dict[int, list[BlockRegression]]
+
+    @classmethod
+    def of(
+        cls,
+        examined: Examined,
+        plant: Plant | None,
+        C: list[Array],
+        known: list[Array | None],
+        options: FitOptions,
+        notes: list[str],
+        warn: bool = False,
+    ) -> "_Estimate":
+        of_plant, gains, of_gains, doubts = None, None, dict[int, list[BlockRegression]](), list[str]()
+        if plant is None:
+            plant, of_plant, doubts = fit_plant(examined, C, None, notes)
+        K = [K_i for K_i in known if K_i is not None]
+        if len(K) < len(known):
+            gains, of_gains = fit_gains(examined, C, instruments=True, known=known)
+            K, doubts = gains.K, doubts + gains.notes
+        if warn:  # before the fit, whose failure they may explain
+            warn_about_data(doubts)
+        return cls(fit_to_estimate(plant, K, options), K, gains, doubts, of_plant, of_gains)
 
     def condition(self, counts: Array) -> Condition:
-        plant = copy(self.fit.condition.plant)
+        plant, K = copy(self.fit.condition.plant), list(self.K)
         if self.plant_regression is not None:
             plant.A, plant.B = plant_matrices(self.plant_regression.solve(counts), plant.input_sizes)
-        K = [
-            self.gain_regressions[i].solve(counts).T if i in self.gain_regressions else K_i
-            for i, K_i in enumerate(self.K)
-        ]
+        for i, regressions in self.gain_regressions.items():
+            K[i] = np.array([regression.solve(counts)[: len(plant.C[i]), 0] for regression in regressions])
         return self.fit.condition.at(check.feedback(K, plant.C), plant=plant)
 
     def costs(self, batch: Array) -> list[Costs]:
-        """Without regard to signs; `interval_ends` brings those in."""
+        """Without regard to signs; `finished` brings those in."""
         samples = []
         for condition in map(self.condition, batch):
             if condition.loop.is_stable:
@@ -204,7 +223,7 @@ class _Resampled:
         return condition_of
 
 
-def _gathered(model: _Resampled, counts: Array, executor: Any, progress: bool) -> list[Costs]:
+def _gathered(model: _Estimate, counts: Array, executor: Any, progress: bool) -> list[Costs]:
     batches = [partial(model.costs, counts[k : k + _BATCH]) for k in range(0, len(counts), _BATCH)]
     samples: list[Costs] = []
     for outcome in run_tasks(batches, executor, "resampling", progress):

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks as check
 from .._base.display import Displayed, Row, named, numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, norm
+from .._base.linalg import Array, norm, split_inputs
 from .._game.condition import condition_at, format_pole
 from .._game.plant import Plant
-from .._logs.block_regression import BlockRegression, has_independent_columns
-from .._logs.diagnosis import screened, smooth_share
-from .._signals.recording import Recording, as_recordings
+from .._logs.block_regression import BlockRegression, has_independent_columns, predicted
+from .._logs.diagnosis import OF_THE_GAINS, Examined, screened
+from .._logs.feedback_law import smooth_share
+from .._logs.log import Log
 
 _POOR_FIT = 0.5
 
@@ -55,7 +56,7 @@ def estimate_gains(
     instruments: bool = False,
     correct: bool = False,
 ) -> GainEstimate:
-    """Fit u_i = offset_i − K_i C_i (x − x̄) by least squares.
+    """Fit u_i = offset_i − K_i C_i (x − x̄ − r) by least squares, where r is the recording's reference, if any.
 
     Probing that the recording has logged is subtracted first. Smooth probing that is not logged moves x too, and biases
     any such fit. Standard errors come from leaving out each of 40 stretches of time, so residuals may be correlated.
@@ -67,12 +68,13 @@ def estimate_gains(
     operating_point : None for x̄ = 0 and no offset. An (n,) state x̄, or "mean", also fits the offset.
     plant : if given, check that the log agrees with it, and that the gains stabilize it.
     instruments : use the previous sample as an instrument, which removes the bias of white sensor noise on x.
-    correct : take out the offsets and delays that `diagnose` finds, and do not warn of them.
+    correct : take out the offsets that `diagnose` finds, fit the gains at the lags that it finds, and allow for
+        feedforward.
 
     Raises
     ------
     ExcitationError
-        If a player's outputs do not move independently.
+        If a player's outputs do not move independently, or feedforward cannot be told from feedback.
     InputError
         For arguments that do not fit the recording.
 
@@ -82,57 +84,94 @@ def estimate_gains(
         If R² is below 0.5, if a smooth part of an input is left, if the gains do not stabilize the plant, or for a
         fault that `diagnose` finds.
     """
-    recordings = as_recordings(recording)
-    outputs = check.output_matrices(C, recordings[0].n_states, len(recordings[0].u))
-    kinds = ["delay", "reaction", "plant", *(["offset"] if operating_point is None else [])]
+    log = Log.of(recording, plant)
+    outputs = check.output_matrices(C, log.n, len(log.input_sizes))
     if correct and operating_point is not None:
         raise InputError("correct=True finds the operating point itself; leave operating_point out.")
-    recordings, _, notes = screened(recordings, plant, correct, kinds)
-    estimate = fit_gains(recordings, outputs, operating_point, plant, instruments)[0]
-    return replace(estimate, notes=notes + estimate.notes)
+    if isinstance(operating_point, str):
+        check.choice(operating_point, "operating_point", ["mean"])
+        operating_point = (log.x - log.r).mean(axis=0)
+    centre = None if operating_point is None else check.matrix(operating_point, "operating_point", 1, log.n)
+
+    def entries(examined: Examined) -> tuple[Array, Array]:
+        found = fit_gains(examined, outputs, instruments, centre)[0]
+        return np.concatenate(found.K, axis=None), np.concatenate(found.standard_error, axis=None)
+
+    kinds = [kind for kind in OF_THE_GAINS if kind != "offset" or centre is None]
+    examined, notes = screened(log, plant, correct, kinds, entries)
+    estimate = fit_gains(examined, outputs, instruments, centre)[0]
+    doubts = estimate.notes
+    if plant is not None:
+        loop = condition_at(plant, check.feedback(estimate.K, outputs))
+        if not loop.loop.is_stable:
+            pole = format_pole(loop.worst_pole)
+            doubts = [*doubts, f"The estimated gains do not stabilize the plant: the worst pole is {pole}."]
+    warn_about_data(doubts)
+    return replace(estimate, notes=notes + doubts)
 
 
 def fit_gains(
-    recordings: Sequence[Recording],
+    examined: Examined,
     C: list[Array],
-    operating_point: Any,
-    plant: Plant | None,
     instruments: bool,
-    known: Sequence[Any] = (),
-    discount: float = 1.0,
-) -> tuple[GainEstimate, dict[int, BlockRegression]]:
-    """The estimate, and for each player whose gain is not known the regression whose solution starts with K_iᵀ."""
-    x = np.vstack([recording.x for recording in recordings])
-    if isinstance(operating_point, str):
-        check.choice(operating_point, "operating_point", ["mean"])
-        x = x - x.mean(axis=0)
-    elif operating_point is not None:
-        x = x - check.matrix(operating_point, "operating_point", 1, x.shape[1])
-    follows = np.concatenate([~np.isin(np.arange(len(r.t)), [0, *r.breaks]) for r in recordings])
-    rows = np.flatnonzero(follows | (not instruments))
-    K, errors, offsets, r_squared, notes, regressions = [], [], [], [], [], {}
-    for i, C_i in enumerate(C):
-        u = np.vstack([r.u[i] if r.probe is None else r.u[i] - r.probe[i] for r in recordings])
-        Z = np.hstack([-x @ C_i.T, np.ones((len(x), int(operating_point is not None)))])
-        if known and known[i] is not None:
-            theta = check.matrix(known[i], check.label("K", i), u.shape[1], len(C_i)).T
-        elif has_independent_columns(Z[rows]):
-            regressions[i] = BlockRegression.of(Z[rows], u[rows], rows / len(x), Z[rows - 1] if instruments else None)
-            theta = regressions[i].solve()
-        else:
-            raise ExcitationError(
-                f"The gain of player {i + 1} is not determined: its outputs do not move independently in these "
-                f"{len(rows)} samples. Record for longer, or from other initial states."
-            )
-        residual = u - Z @ theta
-        K.append(theta[: len(C_i)].T)
-        errors.append(regressions[i].standard_error[: len(C_i)].T if i in regressions else np.zeros_like(K[i]))
-        offsets.append(theta[len(C_i) :].sum(axis=0))
-        r_squared.append(min(map(_explained, u.T, residual.T)))
-        notes += _fit_caveats(i, r_squared[-1], max(map(smooth_share, u.T, residual.T))) if i in regressions else []
-    notes += [] if plant is None else _stability_caveats(plant, check.feedback(K, C), discount)
-    warn_about_data(notes)
+    centre: Array | None = None,
+    known: Sequence[Array | None] = (),
+) -> tuple[GainEstimate, dict[int, list[BlockRegression]]]:
+    """The estimate, with its doubts as notes; and for each player whose gain is not known, a regression per input."""
+    log, K, errors, offsets, r_squared, notes, regressions = examined.log, [], [], [], [], [], {}
+    for i, inputs in enumerate(split_inputs(np.arange(log.m), log.input_sizes, axis=0)):
+        given, p = known[i] if known else None, len(C[i])
+        fits = [
+            _fit_input(examined, j, C[i], instruments, centre, None if given is None else given[k], i)
+            for k, j in enumerate(inputs)
+        ]
+        K.append(np.array([fit.theta[:p] for fit in fits]))
+        offsets.append(np.array([0.0 if centre is None else fit.theta[-1] for fit in fits]))
+        r_squared.append(min(_explained(fit.feedback, fit.residual) for fit in fits))
+        errors.append(np.zeros_like(K[i]))
+        if given is None:
+            regressions[i] = [fit.regression for fit in fits if fit.regression]
+            errors[i] = np.array([regression.standard_error[:p, 0] for regression in regressions[i]])
+            if not examined.is_doubted:  # a fault that was named accounts for a poor fit
+                notes += _fit_caveats(i, r_squared[i], max(smooth_share(fit.feedback, fit.residual) for fit in fits))
     return GainEstimate(K, errors, np.array(r_squared), offsets, notes), regressions
+
+
+class _InputFit(NamedTuple):
+    theta: Array  # starts with the input's row of K_i, and ends with any offset
+    feedback: Array
+    residual: Array
+    regression: BlockRegression | None
+
+
+def _fit_input(
+    examined: Examined, j: int, C: Array, instruments: bool, centre: Array | None, known: Array | None, player: int
+) -> _InputFit:
+    log, law = examined.log, examined.laws[j]
+    before, after = law.margins
+    rows = log.rows(before + 1 if instruments else before, after)
+    feedback, error, others = law.terms(log, j, rows)
+    if centre is not None:
+        error, others = error - centre, np.column_stack([others, np.ones(len(rows))])
+    if known is not None:
+        return _InputFit(np.append(known, 0.0), feedback, feedback + error @ C.T @ known, None)
+    Z = np.hstack([-error @ C.T, others])
+    if not has_independent_columns(Z[:, : len(C)]):
+        raise ExcitationError(
+            f"The gain of player {player + 1} is not determined: its outputs do not move independently in these "
+            f"{len(rows)} samples. Record for longer, or from other initial states."
+        )
+    # The sample before has nearly the same signal, and other noise.
+    previous = law.terms(log, j, np.maximum(rows, before + 1) - 1)[1] - (0.0 if centre is None else centre)
+    earlier = np.hstack([-previous @ C.T, others])
+    if law.feedforward and predicted(Z, earlier) is None:
+        raise ExcitationError(
+            f"Player {player + 1} feeds forward, and this log cannot tell that from its feedback: the reference "
+            "explains all the motion of its outputs. Add disturbances or probing, or give its gain."
+        )
+    regression = BlockRegression.of(Z, feedback[:, None], rows / len(log.t), earlier if instruments else None)
+    theta = regression.solve()[:, 0]
+    return _InputFit(theta, feedback, feedback - Z @ theta, regression)
 
 
 def _explained(u: Array, residual: Array) -> float:
@@ -143,18 +182,12 @@ def _fit_caveats(i: int, r_squared: float, smooth: float) -> list[str]:
     if r_squared < _POOR_FIT:
         return [
             f"Player {i + 1} is not well described by linear feedback of its output (R² = {r_squared:.2f}). "
-            "Check C and the operating point, and log any probing."
+            "Check C and the operating point, and log any probing or reference."
         ]
     if smooth:
         return [
             f"The gain of player {i + 1} may be biased beyond its standard error: feedback leaves a smooth "
-            f"{smooth:.0%} of its input unexplained. If that part is probing, log it and pass it as probe."
+            f"{smooth:.0%} of its input unexplained. If that part is probing, log it and pass it as probe. If "
+            "the player follows a reference, pass that."
         ]
     return []
-
-
-def _stability_caveats(plant: Plant, F: list[Array], discount: float) -> list[str]:
-    condition = condition_at(plant, F, discount)
-    if condition.loop.is_stable:
-        return []
-    return [f"The estimated gains do not stabilize the plant: the worst pole is {format_pole(condition.worst_pole)}."]

@@ -10,18 +10,21 @@ from .._base import checks as check
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, norm, split_inputs
 from .._game.plant import Identification, Plant
-from .._logs.block_regression import BLOCKS, BlockRegression
-from .._logs.diagnosis import Diagnosis, screened
-from .._logs.excitation import MORE_STATES, check_excitation
+from .._logs.block_regression import BlockRegression
+from .._logs.diagnosis import OF_THE_PLANT, Examined, screened
+from .._logs.excitation import MORE_STATES
+from .._logs.log import Log
 from .._logs.step_equations import StepIntegrals
-from .._signals.recording import Recording, as_discrete, as_recordings, typical_step
-from .plant_regressions import Windows, filtered_regression, stepwise_regression
+from .._logs.windows import FEWEST_WINDOWS, Windows, count_windows
+from .._signals.recording import as_recordings
+from .._signals.sampling import in_time_of
+from .plant_regressions import filtered_regression, stepwise_regression
 from .realization import realize
 
 _MOST_REFINED = 400  # entries of [A, B], which the refinement solves for all at once
 _FASTEST_POLE = 1.0  # per step; splines integrate faster modes badly
-PLANT_FAULTS = ("hold", "delay", "offset", "unexplained")
-_WINDOWS_PER_BLOCK, _WINDOWS_PER_UNKNOWN = 4, 8  # fewer leave the standard errors unreliable
+_WINDOWS_PER_UNKNOWN = 8  # fewer leave the standard errors unreliable
+_MOST_NOISE_SHARE = 0.5  # of any direction of [x, u]
 _NOISELESS = 1e-12  # variance of the noise over that of the state
 _LEAST_NOISE = 1e-2  # relative to the other states: one without noise would get all the weight
 _STRIDES_PER_WINDOW, _MOST_STRIDES = 8, 5000
@@ -55,7 +58,8 @@ def identify_plant(
 
     Parameters
     ----------
-    recording : a Recording, or a list of Recordings of one plant, with probing on every input.
+    recording : a Recording, or a list of Recordings of one plant, with probing on every input, or a reference that
+        excites the loop as well.
     C : list of (p_i, n) output matrices for the result, or None for state feedback. With an order, C_i picks player i's
         outputs from z, and None is all of z.
     window : length of φ, which also turns the refinement off. None takes the one with the smallest standard errors.
@@ -83,64 +87,57 @@ def identify_plant(
     DataWarning
         For a fault that `diagnose` finds, or an order that is unclear.
     """
-    recordings = in_chosen_time(as_recordings(recording), discrete)
+    recordings = in_time_of(as_recordings(recording), None, discrete)
     outputs = check.output_matrices(C, recordings[0].n_states, len(recordings[0].u))
     if window is not None and (order is not None or recordings[0].discrete):
         raise InputError("window is for a continuous plant whose whole state is logged; leave it out.")
     if order is not None:
         return realize(recordings, outputs, order, check.flag(correct, "correct"), progress)
-    check_excitation(recordings)
-    recordings, diagnosis, notes = screened(recordings, None, correct, PLANT_FAULTS)
-    return fit_plant(recordings, outputs, window, diagnosis, notes)[0]
+    log = Log.of(recordings)
+    if log.lack_of_excitation:
+        raise log.lack_of_excitation
 
+    def entries(examined: Examined) -> tuple[Array, Array]:
+        regression = fit_plant(examined, outputs, window, [])[1]
+        return regression.solve(), regression.standard_error
 
-def in_chosen_time(recordings: list[Recording], discrete: bool | None) -> list[Recording]:
-    is_marked = any(recording.discrete for recording in recordings)
-    if discrete is None:
-        discrete = is_marked
-    if check.flag(discrete, "discrete"):
-        return as_discrete(recordings, typical_step(recordings))
-    return (
-        [Recording(r.t, r.x, r.u, r.hold, probe=r.probe, breaks=r.breaks, max_gap=np.inf) for r in recordings]
-        if is_marked
-        else recordings
-    )
+    examined, notes = screened(log, None, correct, OF_THE_PLANT, entries)
+    plant, _, doubts = fit_plant(examined, outputs, window, notes)
+    warn_about_data(doubts)
+    return plant
 
 
 def fit_plant(
-    recordings: Sequence[Recording], C: list[Array], window: float | None, diagnosis: Diagnosis, notes: list[str]
-) -> tuple[Plant, BlockRegression]:
-    """The plant, and the regression whose solution is [A, B]ᵀ. Doubts are added to ``notes``."""
-    steps, dt = StepIntegrals(recordings), typical_step(recordings) if recordings[0].discrete else None
+    examined: Examined, C: list[Array], window: float | None, notes: Sequence[str]
+) -> tuple[Plant, BlockRegression, list[str]]:
+    """The plant, the regression whose solution is [A, B]ᵀ, and doubts. The plant keeps ``notes`` and those doubts."""
+    log, step, dt = examined.log, examined.log.sampling.step, examined.log.sampling.dt
     if dt is None:
-        regression, report = _windowed_fit(steps, window)
+        regression, report = _windowed_fit(log, window)
+        doubts, fastest = [], np.abs(np.linalg.eigvals(regression.solve()[: log.n])).max()
+        if fastest * step > _FASTEST_POLE:
+            doubts.append(
+                f"The plant has a pole of size {fastest:.3g}, too fast for samples {step:.3g} apart, so the "
+                f"estimate may be biased beyond its errors. Sample at a step below {_FASTEST_POLE / fastest / 2:.1g}."
+            )
     else:
-        regression = stepwise_regression(recordings)
-        per_time = (regression.solve() - np.eye(*regression.shape)) / dt
-        noise, residual = np.sqrt(steps.noise_variance(per_time)), diagnosis.unexplained[: steps.n].max(initial=0)
-        report = Identification(dt, False, regression.standard_error.T, noise, float(residual))
-    A, B = plant_matrices(regression.solve(), recordings[0].input_sizes)
-    fastest = np.abs(np.linalg.eigvals(A)).max()
-    if dt is None and fastest * steps.typical > _FASTEST_POLE:
-        notes.append(
-            f"The plant has a pole of size {fastest:.3g}, too fast for samples {steps.typical:.3g} apart, so the "
-            f"estimate may be biased beyond its errors. Sample at a step below {_FASTEST_POLE / fastest / 2:.1g}."
-        )
-        warn_about_data(notes[-1:])
-    return Plant(A, B, C, dt, identification=replace(report, notes=list(notes))), regression
+        regression, doubts = stepwise_regression(log)
+        noise = log.steps.noise_variance((regression.solve() - np.eye(*regression.shape)) / dt)
+        residual = float(examined.diagnosis.unexplained[: log.n].max(initial=0))
+        report = Identification(dt, False, regression.standard_error.T, np.sqrt(noise), residual)
+    A, B = plant_matrices(regression.solve(), log.input_sizes)
+    return Plant(A, B, C, dt, identification=replace(report, notes=[*notes, *doubts])), regression, doubts
 
 
-def _windowed_fit(steps: StepIntegrals, window: float | None) -> tuple[BlockRegression, Identification]:
+def _windowed_fit(log: Log, window: float | None) -> tuple[BlockRegression, Identification]:
+    steps = log.steps
 
     def uncertainty(regression: BlockRegression) -> float:
         return norm(regression.standard_error * np.outer(steps.sizes, 1 / steps.sizes[: steps.n]))
 
-    trials = [Windows(steps, width) for width in _widths(steps, window)]
-    variances = [steps.noise_variance(trial.plain.solve()) for trial in trials if trial.plain]
-    if not variances:
-        raise ExcitationError(f"The data cannot separate A from B: x and u are linearly dependent. {MORE_STATES}")
-    noise = np.min(variances, axis=0)
-    fits = [(trial, regression) for trial in trials if (regression := trial.unbiased(noise))]
+    trials = [Windows(log, width) for width in _widths(steps, window)]
+    noise = np.min([trial.noise for trial in trials], axis=0)
+    fits = [(trial, found) for trial in trials if (found := trial.regression(trial.Z, noise, _MOST_NOISE_SHARE))]
     if not fits:
         raise ExcitationError(
             "The data cannot separate A from B: some combination of states and inputs moves no more than the sensor "
@@ -149,8 +146,9 @@ def _windowed_fit(steps: StepIntegrals, window: float | None) -> tuple[BlockRegr
     windows, first = min(fits, key=lambda fit: uncertainty(fit[1]))
     refinements = _refinements(steps, first, noise, windows.width) if window is None else []
     best = min([first, *refinements], key=uncertainty)
-    length, errors = windows.width * steps.typical, best.standard_error.T
-    return best, Identification(length, best is not first, errors, np.sqrt(noise), windows.residual(best.solve()))
+    residual = float(windows.share(windows.rise - windows.Z @ best.solve()).max())
+    length = windows.width * steps.typical
+    return best, Identification(length, best is not first, best.standard_error.T, np.sqrt(noise), residual)
 
 
 def plant_matrices(coefficients: Array, input_sizes: Sequence[int]) -> tuple[Array, list[Array]]:
@@ -160,11 +158,11 @@ def plant_matrices(coefficients: Array, input_sizes: Sequence[int]) -> tuple[Arr
 
 def _widths(steps: StepIntegrals, window: float | None) -> list[int]:
     if window is None:
-        fewest = max(_WINDOWS_PER_BLOCK * BLOCKS, _WINDOWS_PER_UNKNOWN * steps.unknowns)
-        widths = [2**k for k in range(2, 20) if steps.count_windows(2**k) >= fewest]
+        fewest = max(FEWEST_WINDOWS, _WINDOWS_PER_UNKNOWN * steps.unknowns)
+        widths = [2**k for k in range(2, 20) if count_windows(steps, 2**k) >= fewest]
         return widths if len(widths) > 1 else [1, *widths]
     width = max(round(check.positive(window, "window") / steps.typical), 1)
-    if steps.count_windows(width) <= steps.unknowns:
+    if count_windows(steps, width) <= steps.unknowns:
         raise InputError(f"window = {window} is too long for these data; shorten it, or pass None.")
     return [width]
 

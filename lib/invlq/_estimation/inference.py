@@ -18,13 +18,15 @@ from .._game.condition import Condition, condition_at
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._game.units import Units
-from .._inverse.fit import CostFit
-from .._signals.recording import Recording, as_recordings, in_time_of
+from .._inverse.fit import CostFit, FitOptions
+from .._logs.log import check_reference
+from .._signals.recording import Recording, as_recordings
+from .._signals.sampling import in_time_of
 from .adjustment import adjust
 from .even_log import EvenLog
 from .gains import GainEstimate
 from .innovations import diagnose_innovations
-from .intervals import CostIntervals, checked_level, fit_to_estimate, interval_ends, on_data, structure_doubts
+from .intervals import DRAWS, CostIntervals, checked_level, finished, fit_to_estimate, known_gains
 from .likelihood import ClosedLoop, disturbance_patterns
 from .scoring import Maximum, maximize
 
@@ -60,7 +62,8 @@ def infer_costs(
     Parameters
     ----------
     recording : a Recording of z, or a list of them: one long run under disturbances, or trials from unknown initial
-        states. Inputs and probing are used if they were logged. Mark a digital controller with ``hold=True``.
+        states. Inputs, probing and a reference are used if they were logged. Mark a digital controller with
+        ``hold=True``.
     plant : Plant, in continuous or discrete time. Its C_i are what the players see.
     structure, fit_options : as in `fit_costs`, such as ``discount`` and ``covariance``.
     sensors : the (p, n) matrix H. None means that z is the whole state.
@@ -87,54 +90,56 @@ def infer_costs(
     check.instance(plant, Plant, "plant")
     recordings, level = in_time_of(as_recordings(recording, needs_inputs=False), plant), checked_level(level)
     H, known = _checked(recordings[0], plant, sensors, K)
-    log = EvenLog(recordings)
-    warn_about_data(log.notes)
+    check_reference(recordings, plant.n_states)
+    options = FitOptions(structure, **fit_options)
 
     # The most likely gains. Their units do not depend on those of the state.
     units = Units.balancing(plant, plant.A, [np.zeros_like(B_i.T) for B_i in plant.B])
     units = Units(units.state, units.ones.inputs)
     balanced = units.plant(plant)
-    covariance = check.covariance(fit_options.get("covariance"), "covariance", plant.n_states)
+    log = EvenLog([r if r.reference is None else r._with(reference=r.reference / units.state) for r in recordings])
+    warn_about_data(log.notes)
+    covariance = check.covariance(options.covariance, "covariance", plant.n_states)
     patterns = disturbance_patterns(balanced, units.covariance(covariance))
     model = ClosedLoop(log, balanced, H * units.state, known, check.flag(correct, "correct"), patterns)
-    starts = _regulators(balanced) if start is None else [check.gains(start, plant.input_sizes, plant.C, "start")]
+    if start is None:
+        starts = _regulators(balanced, check.discount(options.discount))
+    else:
+        starts = [check.gains(start, plant.input_sizes, plant.C, "start")]
     best = _most_likely(model, starts, progress)
     entries, offsets, noise, _ = model.parts(best.parameters)
     root = _gain_errors(model, best, plant, H)
     gains, diagnosis = model.gains(entries), diagnose_innovations(model, best.innovations, recordings)
-    notes = (
-        [f"Corrected: the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}."] if correct else []
-    )
+    notes = list(log.notes)
+    if correct:
+        notes.append(f"Corrected: the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}.")
     warn_about_data(list(diagnosis.faults.values()))
 
     # The costs whose equilibrium is nearest to those gains, measured by their covariance.
-    fit = fit_to_estimate(plant, gains, structure, fit_options)
+    fit = fit_to_estimate(plant, gains, options)
 
     def condition_of(z: Array) -> Condition:
         return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
 
     found = adjust(condition_of, len(entries), fit)
-    solution = CostFit(condition_of(found.z), fit.options).solution(gains)
+    solution = CostFit(condition_of(found.z), options).solution(gains)
     low, high = (_shifted(found.costs, found.errors, side * ndtri((1 + level) / 2)) for side in (-1, 1))
-    Q_low, Q_high, R_low, R_high, doubts = interval_ends(solution, fit.options.nonnegative, low, found.costs, high)
     degrees = found.degrees_of_freedom
-    p_value = float(chdtrc(degrees, found.chi_square)) if degrees else math.nan
-    doubts += structure_doubts(p_value, degrees)
-    warn_about_data(doubts)
-    return CostIntervals(
-        on_data(replace(solution, method="infer_costs")),
-        _gain_estimate(model, best, root, known),
-        Q_low,
-        Q_high,
-        R_low,
-        R_high,
-        level,
-        0,
-        0,
-        p_value,
-        degrees,
-        diagnosis,
-        notes=[*log.notes, *notes, *diagnosis.faults.values(), *doubts],
+    return finished(
+        fit,
+        replace(solution, method="infer_costs"),
+        low,
+        found.costs,
+        high,
+        draws=[condition_of(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(entries)))],
+        gains=_gain_estimate(model, best, root, known),
+        level=level,
+        resamples=0,
+        failures=0,
+        p_value=float(chdtrc(degrees, found.chi_square)) if degrees else math.nan,
+        degrees_of_freedom=degrees,
+        diagnosis=diagnosis,
+        notes=[*notes, *diagnosis.faults.values()],
         sensor_noise=np.sqrt(noise),
         disturbance=units.inverse.covariance(model.disturbance(best.parameters)),
     )
@@ -148,19 +153,15 @@ def _checked(recording: Recording, plant: Plant, sensors: Any, K: Any) -> tuple[
         )
     if recording.u and recording.input_sizes != plant.input_sizes:
         raise InputError(f"plant has input sizes {plant.input_sizes}, but the recording has {recording.input_sizes}.")
-    known: list[Array | None] = []
-    for i, K_i in enumerate([None] * plant.n_players if K is None else check.per_player(K, "K", plant.n_players)):
-        known.append(
-            None if K_i is None else check.matrix(K_i, check.label("K", i), plant.input_sizes[i], len(plant.C[i]))
-        )
+    known = known_gains(K, plant.input_sizes, plant.C)
     if all(K_i is not None for K_i in known):
         raise InputError("With both the plant and all gains given there is nothing to infer; use fit_costs.")
     return np.eye(n) if sensors is None else check.matrix(sensors, "sensors", measured, n), known
 
 
-def _regulators(plant: Plant) -> list[list[Array]]:
+def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
     """Output gains near the regulators of neutral costs, and no gains at all."""
-    idle, B = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B]), np.hstack(plant.B)
+    idle, B = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B], discount), np.hstack(plant.B)
     rate, starts = float(np.abs(idle.loop.poles - (plant.dt is not None)).mean()) or 1.0, []
     for effort in _EFFORTS:
         with suppress(la.LinAlgError):
@@ -234,7 +235,9 @@ def _gain_estimate(model: ClosedLoop, best: Maximum, root: Array, known: Sequenc
     r_squared, sizes = np.full(len(K), np.nan), [len(K_i) for K_i in K]
     if model.log.u.size:
         inputs = slice(-sum(sizes), None)
-        explained = 1 - model.parts(best.parameters)[2][inputs] / np.maximum(model.signals[:, inputs].var(axis=0), EPS)
+        explained = 1 - model.parts(best.parameters).noise[inputs] / np.maximum(
+            model.signals[:, inputs].var(axis=0), EPS
+        )
         r_squared = np.array([own.min() for own in split_inputs(explained, sizes, axis=0)])
     return GainEstimate(K, errors, r_squared, [np.zeros(size) for size in sizes], [])
 

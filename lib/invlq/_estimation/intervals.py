@@ -1,6 +1,7 @@
 """What the routes from logs to costs return, and how an interval meets the bound at zero."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.display import Displayed, Row, cost_rows
-from .._base.errors import InputError, UnstableEstimateError
+from .._base.errors import InputError, UnstableEstimateError, warn_about_data
 from .._base.linalg import Array, first_true
 from .._game.certificate import TOLERANCE
-from .._game.condition import condition_at, format_pole, stable_condition
+from .._game.condition import Condition, condition_at, format_pole, stable_condition
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._game.solution import Solution
@@ -20,6 +21,7 @@ from .._logs.diagnosis import Diagnosis
 from .gains import GainEstimate
 
 _REJECTED = 0.01  # p-value
+DRAWS = 20  # of the estimate's error, which show what the log leaves undetermined
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,64 +88,79 @@ def checked_level(level: Any) -> float:
     return float(level)
 
 
-def interval_ends(
-    solution: Solution, nonnegative: bool, low: Costs, centre: Costs, high: Costs
-) -> tuple[list[Array], list[Array], check.Table, check.Table, list[str]]:
-    """Q_low, Q_high, R_low, R_high and doubts, from intervals that were found without regard to signs.
+def finished(
+    fit: CostFit, solution: Solution, low: Costs, centre: Costs, high: Costs, draws: Sequence[Condition], **fields: Any
+) -> CostIntervals:
+    """How both routes end. The three costs are the ends and the middle of intervals that ignore signs.
 
-    Fits that obey the bound pile up at zero, and so would their intervals. So an interval is cut off at zero instead,
-    and one whose centre is negative keeps its upper half above zero.
+    ``draws`` are conditions as far from the estimate as its errors, and ``fields`` the rest of the result.
     """
-    lows, highs, doubts = list[list[Array]](), list[list[Array]](), []
-    for i, free in enumerate(solution.identifiability or []):
-        fitted, directions = [solution.Q[i], *solution.R[i]], [free.Q_directions, *free.R_directions]
-        ends = ([each.Q[i], *each.R[i]] for each in (low, centre, high))
-        lows.append([])
-        highs.append([])
-        for k, (value, moves, bottom, middle, top) in enumerate(zip(fitted, directions, *ends)):
+    identifiability = fit.identifiability(draws)
+    certificate = replace(solution.certificate, basis="identified model")
+    lows, highs, doubts = [], [], []
+    for i, free in enumerate(identifiability):
+        names = ["Q", *(f"R[{j}]" for j in range(len(identifiability)))]
+        directions = [free.Q_directions, *free.R_directions]
+        rows = [[costs.Q[i], *costs.R[i]] for costs in (solution, low, centre, high)]
+        ends = []
+        for name, moves, value, bottom, middle, top in zip(names, directions, *rows):
             is_free = moves.any(axis=0)
-            is_bounded = np.eye(len(value), dtype=bool) & nonnegative & ~is_free
-            if (
-                entry := first_true((is_bounded & (2 * top - middle < -TOLERANCE * np.abs(value).max())).diagonal())
-            ) is not None:
+            is_bounded = np.eye(len(value), dtype=bool) & ~is_free & fit.options.nonnegative
+            ends.append(_interval(value, bottom, middle, top, is_free, is_bounded))
+            # Twice the half width above the middle is about four standard errors.
+            is_negative = is_bounded & (2 * top - middle < -TOLERANCE * np.abs(value).max())
+            if (k := first_true(is_negative.diagonal())) is not None:
                 doubts.append(
-                    f"The log wants a negative weight {f'R[{k - 1}]' if k else 'Q'}[{entry},{entry}] for player "
-                    f"{i + 1}, about {middle[entry, entry]:.3g}. Pass nonnegative=False, or try another structure."
+                    f"The log wants a negative weight {name}[{k},{k}] for player {i + 1}, about {middle[k, k]:.3g}. "
+                    "Pass nonnegative=False, or try another structure."
                 )
-            bottom, top = np.where(is_bounded, np.maximum(bottom, 0), bottom), top - is_bounded * np.minimum(middle, 0)
-            lows[i].append(np.where(is_free, -np.inf, np.minimum(bottom, value)))
-            highs[i].append(np.where(is_free, np.inf, np.maximum(top, value)))
-    return (
-        [row[0] for row in lows],
-        [row[0] for row in highs],
-        [row[1:] for row in lows],
-        [row[1:] for row in highs],
-        doubts,
+        lows.append([bottom for bottom, _ in ends])
+        highs.append([top for _, top in ends])
+    if fields["p_value"] < _REJECTED:
+        doubts.append(
+            f"The log contradicts the assumed structure of the costs (p = {fields['p_value']:.1e}, with "
+            f"{fields['degrees_of_freedom']} degree(s) of freedom), so the intervals mean little. Allow more weights, "
+            "or ask for an equilibrium on average."
+        )
+    warn_about_data(doubts)
+    fields["notes"] = fields["notes"] + doubts
+    return CostIntervals(
+        solution=replace(solution, certificate=certificate, identifiability=identifiability),
+        Q_low=[row[0] for row in lows],
+        Q_high=[row[0] for row in highs],
+        R_low=[row[1:] for row in lows],
+        R_high=[row[1:] for row in highs],
+        **fields,
     )
 
 
-def structure_doubts(p_value: float, degrees_of_freedom: int) -> list[str]:
-    if not p_value < _REJECTED:
-        return []
+def _interval(
+    value: Array, bottom: Array, middle: Array, top: Array, is_free: Array, is_bounded: Array
+) -> tuple[Array, Array]:
+    """The ends for one weight matrix. Fits that obey the bound pile up at zero, and so would their intervals."""
+    # So an interval is cut off at zero instead, and one whose middle is negative keeps its upper half above zero.
+    bottom = np.where(is_bounded, np.maximum(bottom, 0), bottom)
+    top = np.where(is_bounded, top - np.minimum(middle, 0), top)
+    # It always holds the fitted value, and has no ends for a weight that the log does not determine.
+    return np.where(is_free, -np.inf, np.minimum(bottom, value)), np.where(is_free, np.inf, np.maximum(top, value))
+
+
+def known_gains(K: Any, sizes: Sequence[int], C: Sequence[Array]) -> list[Array | None]:
+    """The gains that the user gave, with None for each player whose gain is to be estimated."""
+    entries = [None] * len(C) if K is None else check.per_player(K, "K", len(C))
     return [
-        f"The log contradicts the assumed structure of the costs (p = {p_value:.1e}, with {degrees_of_freedom} "
-        "degree(s) of freedom), so the intervals mean little. Allow more weights, or ask for an equilibrium on average."
+        None if K_i is None else check.matrix(K_i, check.label("K", i), sizes[i], len(C[i]))
+        for i, K_i in enumerate(entries)
     ]
 
 
-def fit_to_estimate(plant: Plant, K: list[Array], structure: Any, options: dict[str, Any]) -> CostFit:
+def fit_to_estimate(plant: Plant, K: list[Array], options: FitOptions) -> CostFit:
     """The fit, where the plant or the gains come from a log. If they are unstable, that is the log's fault."""
-    condition = condition_at(plant, check.feedback(K, plant.C), check.discount(options.get("discount", 1.0)))
+    condition = condition_at(plant, check.feedback(K, plant.C), check.discount(options.discount))
     if not condition.loop.is_stable and not condition.at([-F_i for F_i in condition.F]).loop.is_stable:
         raise UnstableEstimateError(
             f"As estimated from this log, the gains do not stabilize the plant: the worst pole is "
             f"{format_pole(condition.worst_pole)}. If the real loop is stable, the log is too poor to show it. "
             "Record for longer or probe harder, and check any gains or plant that you gave."
         )
-    chosen = FitOptions(structure, **options)
-    return CostFit(stable_condition(plant, K, chosen.discount, chosen.covariance)[1], chosen)
-
-
-def on_data(solution: Solution) -> Solution:
-    """The solution, saying that it rests on a log."""
-    return replace(solution, certificate=replace(solution.certificate, basis="identified model"))
+    return CostFit(stable_condition(plant, K, options.discount, options.covariance)[1], options)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from .._base.linalg import Array, column_norms, sym
+from .._base.linalg import Array, column_space, sym
 from .._base.riccati import discrete_riccati
 
+_BLOCK = 8  # samples
 _FORGOTTEN = 1e-17
 _MARGINAL = 1e-9  # a constant state is neither forgotten nor amplified
 
@@ -36,14 +37,22 @@ def steady_filter(A: Array, H: Array, process: Array, sensor: Array, cross: Arra
 def recursion(transition: Array, pushes: Array) -> Array:
     """The states x_k of x_{k+1} = transition · x_k + pushes[k] from x_0 = 0. The state is the last axis.
 
-    Each pass adds what came twice as long ago (Hillis and Steele's scan), so there is no loop over the samples.
+    Within each block of a few samples they are one matrix product. The blocks' first states obey a recursion of the
+    same kind, so there is no loop over the samples.
     """
-    x = np.concatenate([np.zeros_like(pushes[:1]), pushes[:-1]])
-    power, lag = transition.T, 1
-    while lag < len(x) and np.abs(power).max() > _FORGOTTEN:
-        x[lag:] += x[:-lag] @ power
-        power, lag = power @ power, 2 * lag
-    return x
+    samples, n = len(pushes), len(transition)
+    if samples == 1:
+        return np.zeros_like(pushes)
+    powers = np.array([np.linalg.matrix_power(transition.T, k) for k in range(_BLOCK + 1)])
+    # Entry (j, k) takes a block's push j to its state k, where k runs on to the first state of the next block.
+    ago = np.arange(_BLOCK + 1) - np.arange(_BLOCK)[:, None] - 1
+    effects = np.where((ago >= 0)[:, :, None, None], powers[ago], 0.0).transpose(0, 2, 1, 3).reshape(_BLOCK * n, -1)
+    padded = np.zeros((*pushes.shape[1:-1], -(-samples // _BLOCK) * _BLOCK, n))
+    padded[..., :samples, :] = np.moveaxis(pushes, 0, -2)
+    driven = padded.reshape(*padded.shape[:-2], -1, _BLOCK * n) @ effects
+    first = np.moveaxis(recursion(powers[-1].T, np.moveaxis(driven[..., -n:], -2, 0)), 0, -2)
+    states = driven[..., :-n] + first @ np.hstack(list(powers[:-1]))
+    return np.moveaxis(states.reshape(padded.shape)[..., :samples, :], -2, 0)
 
 
 def free_response(transition: Array, H: Array, samples: int) -> Array:
@@ -61,7 +70,7 @@ def without_transients(errors: Array, response: Array, lengths: Sequence[int]) -
         span = min(length, len(response))
         if span not in bases:
             stacked = response[:span].reshape(-1, response.shape[2])
-            bases[span] = la.orth(stacked / column_norms(stacked), rcond=1e-9)
+            bases[span] = column_space(stacked)
         head = errors[first : first + span].reshape(-1)
         head -= bases[span] @ (bases[span].T @ head)
         first += length

@@ -2,31 +2,39 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import checks as check
 from .._base.linalg import Array, column_norms, norm, row_rank, split_inputs
 from .._game.plant import Plant
-from .._signals.sampling import sampled_noise
 from .even_log import EvenLog
 from .kalman import free_response, recursion, steady_filter, without_transients
 from .scoring import Innovations
 
-_LEAST_NOISE = 1e-14  # variance, relative to the signal's
+_LEAST_NOISE = 1e-14  # of any variance; with none at all, a constant state would have no stable filter
 _FIRST_NOISE, _FIRST_DISTURBANCE = 0.5, 0.1
 _SMALLEST_NUDGED = 1e-3  # variance, relative to its first guess
+
+
+class Parameters(NamedTuple):
+    """The unknown gains' entries, the offsets if they are fitted, the variances of v, and the patterns' shares."""
+
+    gains: Array
+    offsets: Array
+    noise: Array
+    shares: Array
 
 
 class ClosedLoop:
     """The model, from one sample to the next:
 
-        x⁺ = A_cl x + (effect of the probing w) + d,        [z, u − w] = [H; −F] x + offsets + v.
+        x⁺ = A_cl x + (effect of w + F r) + d,        [z, u − w − F r] = [H; −F] x + offsets + v.
 
     The sensor noise v is white, and independent between signals. The disturbance d is a mixture of ``patterns``: one
     for each state, and one for each input, as a player's hand shakes. Where a held input is logged, its v is that
-    shaking. The parameters are the unknown gains, the offsets if they are fitted, the variances of v, and the mixture's
-    shares. The plant is in units in which its states are of similar sizes.
+    shaking. The plant and r are in units in which the states are of similar sizes.
     """
 
     def __init__(
@@ -43,76 +51,85 @@ class ClosedLoop:
         self.signals = log.signals
         self._shapes = [(B_i.shape[1], len(C_i)) for B_i, C_i in zip(plant.B, plant.C)]
         self.gain_count = sum(math.prod(shape) for shape, K_i in zip(self._shapes, known) if K_i is None)
-        measured = self.signals.shape[1]
-        self._counts = [self.gain_count, measured * fit_offsets, measured, len(patterns)]
+        self._offset_count = self.signals.shape[1] if fit_offsets else 0
         # With held inputs the plant alone is sampled, and neither it nor its noise depends on the gains.
-        self._held = log.sampled(plant.A, self._B) if log.hold else None
-        self._held_patterns = self._patterns
-        if log.hold and not log.discrete:
-            self._held_patterns = np.array([sampled_noise(plant.A, pattern, log.step) for pattern in patterns])
+        sampling, self._held = log.sampling, None
+        if sampling.hold:
+            noises = np.array([sampling.noise(plant.A, pattern, sampling.step) for pattern in patterns])
+            self._held = *sampling.flow(plant.A, self._B, sampling.step), noises
 
     def on(self, log: EvenLog) -> "ClosedLoop":
-        return ClosedLoop(log, self._plant, self._H, self._known, bool(self._counts[1]), list(self._patterns))
+        return ClosedLoop(log, self._plant, self._H, self._known, self._offset_count > 0, list(self._patterns))
 
-    def parts(self, parameters: Array) -> list[Array]:
-        """Gains, offsets, variances and shares."""
-        return split_inputs(parameters, self._counts, axis=0)
+    def parts(self, parameters: Array) -> Parameters:
+        counts = [self.gain_count, self._offset_count, self.signals.shape[1], len(self._patterns)]
+        return Parameters(*split_inputs(parameters, counts, axis=0))
 
     def gains(self, entries: Array) -> list[Array]:
-        sizes = [math.prod(shape) * (K_i is None) for shape, K_i in zip(self._shapes, self._known)]
-        pieces = zip(split_inputs(entries, sizes, axis=0), self._shapes, self._known)
-        return [piece.reshape(shape) if K_i is None else K_i for piece, shape, K_i in pieces]
+        """Every player's gain, with these entries for those that are not known."""
+        gains = []
+        for shape, K_i in zip(self._shapes, self._known):
+            if K_i is None:
+                K_i, entries = entries[: math.prod(shape)].reshape(shape), entries[math.prod(shape) :]
+            gains.append(K_i)
+        return gains
 
     def disturbance(self, parameters: Array) -> Array:
-        return np.tensordot(self.parts(parameters)[3], self._patterns, 1)
+        return np.tensordot(self.parts(parameters).shares, self._patterns, 1)
 
     def first_guess(self, K: Sequence[Array]) -> tuple[Array, Array, Array]:
-        """Parameters, their lower bounds and their sizes. Strong disturbances make the filter follow the log."""
-        spread, state = self.signals.var(axis=0), norm(self.log.z.std(axis=0) / column_norms(self._H.T)) or 1.0
+        """Parameters to start from at the gains K, their lower bounds, and the sizes by which to nudge them."""
+        plant, sampling = self._plant, self.log.sampling
+        unknown = [i for i, given in enumerate(self._known) if given is None]
+        # A signal that never moves is measured against its own size.
+        spread = np.where(np.ptp(self.signals, axis=0) > 0, self.signals.var(axis=0), self.signals[0] ** 2)
         spread = np.where(spread > 0, spread, 1.0)
+        # White noise of variance σ² has second differences of variance 6σ².
         noise = np.maximum(_FIRST_NOISE * np.diff(self.signals, 2, axis=0).var(axis=0) / 6, _LEAST_NOISE * spread)
-        rate = (
-            1.0
-            if self.log.discrete
-            else norm(self._plant.A - self._B @ np.vstack(check.feedback(K, self._plant.C))) or 1 / self.log.step
-        )
+        # Disturbances start strong, as a share of what would move the state so far. The filter then follows the log.
+        rate = 1.0 if sampling.dt else norm(plant.closed_loop(K)) or 1 / sampling.step
+        state = norm(self.log.z.std(axis=0) / column_norms(self._H.T)) or 1.0
         shares = _FIRST_DISTURBANCE * state**2 * rate / np.trace(self._patterns, axis1=1, axis2=2)
-        gains = [K_i.ravel() for K_i, given in zip(K, self._known) if given is None]
-        sizes = [
-            np.outer(rate / column_norms(B_i), 1 / column_norms(C_i.T)).ravel()
-            for B_i, C_i, given in zip(self._plant.B, self._plant.C, self._known)
-            if given is None
-        ]
-        offsets = slice(0, self._counts[1])
-        return (
-            np.concatenate([*gains, self.signals.mean(axis=0)[offsets], noise, shares]),
-            np.concatenate([np.full(sum(self._counts[:2]), -np.inf), _LEAST_NOISE * spread, 0 * shares]),
-            np.concatenate(
-                [*sizes, np.sqrt(spread)[offsets], 0 * noise, _SMALLEST_NUDGED * shares * np.min(noise / spread)]
-            ),
+        # A gain matters from the size at which it moves a pole by that rate.
+        gain_sizes = [np.outer(rate / column_norms(plant.B[i]), 1 / column_norms(plant.C[i].T)) for i in unknown]
+
+        offsets = slice(self._offset_count)
+        start = Parameters(np.concatenate([K[i] for i in unknown], None), self.signals.mean(0)[offsets], noise, shares)
+        unbounded = np.full(self.gain_count, -np.inf), np.full(self._offset_count, -np.inf)
+        lower = Parameters(*unbounded, noise=_LEAST_NOISE * spread, shares=_LEAST_NOISE * shares)
+        sizes = Parameters(
+            gains=np.concatenate(gain_sizes, None),
+            offsets=np.sqrt(spread)[offsets],
+            noise=np.zeros_like(noise),
+            shares=_SMALLEST_NUDGED * shares * np.min(noise / spread),
         )
+        return np.concatenate(start), np.concatenate(lower), np.concatenate(sizes)
 
     def __call__(self, parameters: Array) -> Innovations:
         """The Kalman filter's prediction errors, with each run's unknown initial state fitted."""
         entries, offsets, noise, shares = self.parts(parameters)
         log, F = self.log, np.vstack(check.feedback(self.gains(entries), self._plant.C))
         H = np.vstack([self._H, -F]) if log.u.size else self._H
-        cross = np.zeros_like(H.T)
+        cross, inputs, step = np.zeros_like(H.T), slice(len(self._H), None), log.sampling.step
         if self._held is None:
-            A_cl = self._plant.A - self._B @ F
-            transition, push = log.sampled(A_cl, self._B if log.w.size else self._B[:, :0])
-            process = sampled_noise(A_cl, self.disturbance(parameters), log.step)
+            A_cl, is_driven = self._plant.A - self._B @ F, log.w.size or log.r.size
+            transition, push = log.sampling.flow(A_cl, self._B if is_driven else self._B[:, :0], step)
+            process = log.sampling.noise(A_cl, self.disturbance(parameters), step)
         else:
-            (A, push), process = self._held, np.tensordot(shares, self._held_patterns, 1)
-            transition = A - push @ F
+            A, push, noises = self._held
+            transition, process = A - push @ F, np.tensordot(shares, noises, 1)
             if log.u.size:  # what the feedback does not explain of a held input still drives the plant
-                cross[:, len(self._H) :] = push * noise[len(self._H) :]
-                process = process + cross[:, len(self._H) :] @ push.T
+                cross[:, inputs] = push * noise[inputs]
+                process = process + cross[:, inputs] @ push.T
         predictor = steady_filter(transition, H, process, np.diag(noise), cross)
         signals = self.signals - offsets if offsets.size else self.signals
+        if log.r.size and log.u.size:
+            signals = signals - log.r @ np.vstack([0 * self._H, F]).T
         pushes = signals @ predictor.gain.T
         if log.w.size:
-            pushes += log.drive @ push.T
+            pushes += log.w_drive.reshape(len(pushes), -1) @ push.T
+        if log.r.size:
+            pushes += (log.r_drive @ F.T).reshape(len(pushes), -1) @ push.T
         errors = signals - recursion(predictor.transition, pushes) @ H.T
         # Transients are fitted in units of the innovation, which is what makes that fit the most likely one.
         root = np.linalg.cholesky(predictor.innovation)

@@ -1,41 +1,19 @@
 """Ways to average the noise out of the step equations. Each solves for [A, B]ᵀ."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 
 from .._base.errors import ExcitationError
-from .._base.linalg import Array, column_norms
-from .._logs.block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
+from .._base.linalg import EPS, Array, least_squares
+from .._logs.block_regression import BLOCKS, BlockRegression, predicted
 from .._logs.excitation import MORE_STATES
-from .._logs.step_equations import StepIntegrals, window_shape
-from .._signals.recording import Recording
+from .._logs.log import Log
+from .._logs.step_equations import StepIntegrals
 from .kalman import free_response, recursion, steady_filter
 
-_MOST_NOISE_SHARE = 0.5
 _PAST_SAMPLES = 2
-
-
-class Windows:
-    """The step equations summed under smooth windows of ``width`` steps that overlap by three quarters."""
-
-    def __init__(self, steps: StepIntegrals, width: int) -> None:
-        self.width = width
-        shape, (table, position) = window_shape(width), steps.windowed(steps.segments, width)
-        self._Z, self._Y = table[:, : steps.unknowns], table[:, steps.unknowns : -1]
-        self.plain = BlockRegression.of(self._Z, self._Y, position) if has_independent_columns(self._Z) else None
-        # Σ(φ Δt)² per window, where each sample counts half in the steps before and after it.
-        spread = table[:, -1] / shape.sum() * np.sum(np.convolve(shape, [0.5, 0.5]) ** 2)
-        self._spread = np.bincount(block_of(position), spread, BLOCKS)
-
-    def unbiased(self, noise: Array) -> BlockRegression | None:
-        """Noise adds σ² Σ(φ Δt)² to each window's Gram matrix: take it out. None if it dominates some direction."""
-        return self.plain and self.plain.without_noise(noise, self._spread, _MOST_NOISE_SHARE)
-
-    def residual(self, coefficients: Array) -> float:
-        return float(np.max(np.linalg.norm(self._Y - self._Z @ coefficients, axis=0) / column_norms(self._Y)))
 
 
 def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: float, stride: int) -> BlockRegression:
@@ -56,8 +34,9 @@ def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: floa
     decay = steady_filter(
         la.expm(scaled * steps.typical), identity, (rate * steps.typical) ** 2 * identity, identity
     ).transition
-    starts = [range(0, len(rows) - stride + 1, stride) for rows in steps.segments]
-    tables = [_filtered(rows[:, :-1], own, decay, deviation) for rows, own in zip(steps.segments, starts) if own]
+    starts = [range(0, length - stride + 1, stride) for length in steps.lengths]
+    segments = zip(steps.by_segment(steps.table[:, :-1]), starts)
+    tables = [_filtered(signals, own, decay, deviation) for signals, own in segments if own]
     # Axes: equation, the channel through which a signal enters, signal.
     table = np.vstack(tables).reshape(-1, n, unknowns + n)
     Z = table[:, :, :unknowns].transpose(0, 2, 1).reshape(len(table), -1)  # z_j through channel a multiplies Θ[j, a]
@@ -67,45 +46,66 @@ def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: floa
 
 
 def _filtered(signals: Array, starts: range, decay: Array, deviation: Array) -> Array:
-    """The filter's n states summed over each stride, with one column for each pair of a channel and a signal."""
-    n, stride = len(decay), starts.step
-    powers = np.array([np.linalg.matrix_power(decay, j) for j in range(stride + 1)])
-    blocks = signals[: len(starts) * stride].reshape(len(starts), stride, -1)
+    """Send each signal g through each channel c of s⁺ = D s + e_c g / σ_c, and sum s over each stride.
 
-    def added(weights: Array) -> Array:
-        """Σ_j weights[j] · (signal at step j), with the axes stride, pair of a channel and a signal, filter state."""
-        return np.einsum("jsc,kjg->kcgs", weights / deviation, blocks, optimize=True).reshape(len(starts), -1, n)
+    Over a stride of L steps from the state s₀, with the signal's values g_0 ... g_{L−1},
 
-    # The filter's state at the start of each stride, and from it the sum over that stride.
-    at_start, carried = recursion(powers[-1], added(powers[-2::-1])), powers[1:].sum(axis=0)
-    sums = at_start @ carried.T + added(np.cumsum(powers[:-1], axis=0)[::-1])
-    # The noise on the first sample is unknown, so its free response is taken out.
+        s_L = Dᴸ s₀ + Σ_j D^(L−1−j) e_c g_j / σ_c,
+        Σ_{k=1..L} s_k = (D + ... + Dᴸ) s₀ + Σ_j (I + ... + D^(L−1−j)) e_c g_j / σ_c.
+
+    The result has a row for each stride and filter state, and a column for each pair of a channel and a signal.
+    """
+    n, length = len(decay), starts.step
+    powers = np.array([np.linalg.matrix_power(decay, j) for j in range(length + 1)])
+    strides = signals[: len(starts) * length].reshape(len(starts), length, -1)
+
+    def driven(weights: Array) -> Array:
+        """Σ_j weights[j] e_c g_j / σ_c, with the axes: stride, pair (c, g), filter state."""
+        return np.einsum("jsc,kjg->kcgs", weights / deviation, strides, optimize=True).reshape(len(starts), -1, n)
+
+    # Step 1: s₀ of every stride, by the first equation.
+    first_states = recursion(powers[-1], driven(powers[-2::-1]))
+    # Step 2: the sum over each stride, by the second.
+    carried = powers[1:].sum(axis=0)
+    sums = first_states @ carried.T + driven(np.cumsum(powers[:-1], axis=0)[::-1])
     table = sums.transpose(0, 2, 1).reshape(len(starts) * n, -1)
+    # Step 3: the noise on the first sample is unknown, so its free response is projected out.
     transient = np.linalg.qr(free_response(powers[-1], carried, len(starts)).reshape(-1, n))[0]
     table[: len(transient)] -= transient @ (transient.T @ table[: len(transient)])
     return table
 
 
-def stepwise_regression(recordings: Sequence[Recording]) -> BlockRegression:
-    """x⁺ = A x + B u for a discrete plant, by two-stage least squares.
+def stepwise_regression(log: Log) -> tuple[BlockRegression, list[str]]:
+    """x⁺ = A x + B u for a discrete plant, by two-stage least squares; and doubts about it.
 
-    Sensor noise is in x itself, and disturbances are in all later states. Earlier samples and the probing share
-    neither, so what they predict of [x, u] is the instrument.
+    Sensor noise is in x itself, and disturbances are in all later states. Earlier samples, the probing and the
+    reference share neither, so what they predict of [x, u] is the instrument.
     """
-    regressors, targets, sources = [], [], []
-    has_probe = all(recording.probe is not None for recording in recordings)
-    for recording in recordings:
-        z, fresh = np.hstack([recording.x, *recording.u]), np.hstack((has_probe and recording.probe) or recording.u)
-        for segment in recording.segments:
-            k = np.arange(segment.start + _PAST_SAMPLES, segment.stop - 1)
-            regressors.append(z[k])
-            targets.append(recording.x[k + 1])
-            sources.append(np.hstack([fresh[k], *(z[k - lag] for lag in range(1, _PAST_SAMPLES + 1))]))
-    Z, known = np.vstack(regressors), np.vstack(sources)
-    if len(Z) < max(BLOCKS, 2 * known.shape[1]):
-        raise ExcitationError(f"Too few samples: {len(Z)} usable time steps for {Z.shape[1]} unknowns.")
-    basis = la.orth(known / column_norms(known), rcond=1e-10)
-    instruments = basis @ (basis.T @ Z)
-    if not has_independent_columns(instruments):
-        raise ExcitationError(f"The data cannot separate A from B: x and u are linearly dependent. {MORE_STATES}")
-    return BlockRegression.of(Z, np.vstack(targets), np.arange(len(Z)) / len(Z), instruments)
+    rows, z = log.rows(_PAST_SAMPLES, 1), np.hstack([log.x, log.u])
+    sources = np.hstack([log.w[rows], log.r[rows], *(z[rows - lag] for lag in range(1, _PAST_SAMPLES + 1))])
+    if len(rows) < max(BLOCKS, 2 * sources.shape[1]):
+        raise ExcitationError(f"Too few samples: {len(rows)} usable time steps for {z.shape[1]} unknowns.")
+
+    def fitted(*more: Array) -> BlockRegression | None:
+        instruments = predicted(z[rows], np.hstack([sources, *more]))
+        if instruments is None:
+            return None
+        return BlockRegression.of(z[rows], log.x[rows + 1], np.arange(len(rows)) / len(rows), instruments)
+
+    if regression := fitted():
+        return regression, []
+    # White probing that was not logged shows only in u itself. That is an instrument if the controller did not see
+    # the sensor noise. If it did, the part of u that the noisy x does not explain is one.
+    unseen, seen = fitted(log.u[rows]), fitted((log.u - log.x @ least_squares(log.x, log.u))[rows])
+    if log.has_probe or unseen is None or seen is None:
+        raise ExcitationError(
+            "The data cannot separate A from B: some combination of states and inputs moves no more than the sensor "
+            f"noise. {MORE_STATES}"
+        )
+    rounding = EPS**0.5 * np.abs(unseen.solve()).max()
+    if np.all(np.abs(seen.solve() - unseen.solve()) <= 2 * unseen.standard_error + rounding):
+        return unseen, []
+    return unseen, [
+        "The probing was not logged, so the plant depends on whether the controller acted on the noisy samples, by "
+        "more than its standard errors. It was taken not to. Log the probing, and pass it as probe."
+    ]

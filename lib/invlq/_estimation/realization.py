@@ -3,7 +3,6 @@
 x⁺ = A_cl x + B w,        [z, u − w] = [H; −F] x + noise,        and then A = A_cl + B F.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +12,12 @@ import scipy.linalg as la
 from .._base import checks as check
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, column_norms, column_spreads, norm, row_rank, split_inputs
+from .._base.linalg import Array, column_norms, column_spreads, least_squares, norm, row_rank, split_inputs
 from .._game.plant import Identification, Plant
-from .._logs.diagnosis import channel_names, smooth_share
+from .._logs.feedback_law import smooth_share
+from .._logs.log import channel_names
 from .._signals.recording import Recording
+from .._signals.sampling import Sampling
 from .even_log import EvenLog
 from .kalman import free_response, recursion, without_transients
 from .scoring import Innovations, maximize
@@ -24,7 +25,9 @@ from .subspace import subspace_estimate
 
 _LEAST_NOISE = 1e-3  # share of a signal; one without noise would get all the weight
 _POOR_FIT = 0.2
-_REWEIGHTINGS = 2
+_REWEIGHTINGS, _MOST_STEPS = 2, 15
+_SETTLED = 0.1  # gain in log-likelihood that a step still promises
+_MEANS_PER_PACE = 10  # enough to follow modes well above the pace of the outputs
 _MOST_CONDITION = 1e4
 
 
@@ -32,20 +35,21 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
     """`identify_plant` with an order. C_i acts on the logged signals."""
     if not (isinstance(order, str) and order == "auto"):
         order = check.count(order, 'order, unless it is "auto",')
-    if any(recording.probe is None for recording in recordings):
+    if any(recording.probe is None and recording.reference is None for recording in recordings):
         raise InputError(
-            "To find a plant from outputs alone, the probing must be logged: pass probe= to the Recording."
+            "To find a plant from outputs alone, the probing must be logged: pass probe= to the Recording, or "
+            "reference= if that is what moves the loop."
         )
-    log = EvenLog(recordings)
+    log = EvenLog(_with_reference_as_probing(recordings))
     signals = log.signals
     scale = column_spreads(signals)
     signals = signals / scale
-    transition, outputs, singular, doubts = subspace_estimate(log, signals, order)
-    A_cl, B, outputs, errors, offsets = _output_error(log, signals, transition, outputs, fit_offsets, progress)
+    transition, outputs, singular, pace, doubts = subspace_estimate(log, signals, order)
+    A_cl, B, outputs, errors, offsets = _output_error(log, signals, transition, outputs, pace, fit_offsets, progress)
     H, minus_F = split_inputs(outputs * scale[:, None], [log.z.shape[1], log.u.shape[1]], axis=0)
     A = A_cl - B @ minus_F
-    if log.hold and not log.discrete:
-        A, B = _unsampled(A, B, log.step)
+    if log.sampling.hold and log.sampling.dt is None:
+        A, B = _unsampled(A, B, log.sampling.step)
     A, B, H = _signals_first(A, B, H)
     for i, C_i in enumerate(C):
         if row_rank(C_i @ H) < len(C_i):
@@ -55,65 +59,101 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
             )
     doubts = log.notes + doubts + _misfit_doubts(signals, errors, channel_names(recordings[0], "z"))
     warn_about_data(doubts)
-    notes = (
-        [f"Corrected: the offsets on the signals and inputs are {numbers(offsets * scale, '.3g')}."]
-        if fit_offsets
-        else []
-    )
-    noise, no_errors = errors.std(axis=0)[: len(H)], np.zeros((len(A), len(A) + B.shape[1]))
+    notes = []
+    if fit_offsets:
+        notes.append(f"Corrected: the offsets on the signals and inputs are {numbers(offsets * scale, '.3g')}.")
+    noise = errors.std(axis=0)[: len(H)]
     report = Identification(
-        0.0, True, no_errors, noise * scale[: len(H)], float(noise.max()), notes + doubts, singular, H
+        window=0.0,
+        refined=True,
+        standard_error=np.zeros((len(A), len(A) + B.shape[1])),
+        sensor_noise=noise * scale[: len(H)],
+        residual=float(noise.max()),
+        notes=notes + doubts,
+        singular_values=singular,
+        sensors=H,
     )
     B_i = split_inputs(B, recordings[0].input_sizes, axis=1)
-    return Plant(A, B_i, [C_i @ H for C_i in C], log.step if log.discrete else None, identification=report)
+    return Plant(A, B_i, [C_i @ H for C_i in C], log.sampling.dt, identification=report)
+
+
+def _with_reference_as_probing(recordings: Sequence[Recording]) -> list[Recording]:
+    """Where the players feed back the logged signals, u − w = −K z + G r, and so w + G r excites the loop."""
+    if any(recording.reference is None for recording in recordings):
+        return list(recordings)
+    z, r = (np.vstack([getattr(each, name) for each in recordings]) for name in ("x", "reference"))
+    probes = [np.hstack(each.probe or [0 * u_i for u_i in each.u]) for each in recordings]
+    feedback = np.vstack([np.hstack(each.u) for each in recordings]) - np.vstack(probes)
+    G = least_squares(np.column_stack([r, z, np.ones(len(z))]), feedback)[: r.shape[1]]
+    return [
+        each._with(probe=split_inputs(w + each.reference @ G, each.input_sizes, axis=1), reference=None)
+        for each, w in zip(recordings, probes)
+    ]
 
 
 def _output_error(
-    log: EvenLog, y: Array, transition: Array, H: Array, fit_offsets: bool, progress: bool
+    log: EvenLog, y: Array, transition: Array, H: Array, pace: int, fit_offsets: bool, progress: bool
 ) -> tuple[Array, Array, Array, Array, Array]:
     """A_cl, B, the output matrix, the errors and the offsets, by Gauss–Newton steps on the simulated outputs.
 
-    With held probing the matrices are those of one step, and otherwise those of continuous time.
+    With held probing the matrices are those of one step, and otherwise those of continuous time. A_cl starts in its
+    real modal form, and only its three middle diagonals are fitted: a change of basis would do the rest.
     """
-    n, m, p = len(transition), log.w.shape[1], y.shape[1]
+    n, m, p, is_held = len(transition), log.w.shape[1], y.shape[1], log.sampling.hold
     poles, modes = np.linalg.eig(transition)
-    if np.abs(poles).max() >= 1:  # the loop that was logged is stable
-        transition = (modes * (poles / np.maximum(np.abs(poles) ** 2, 1)) @ np.linalg.inv(modes)).real
-    # In continuous time, the parameters are the matrices times the step.
-    A = transition if log.hold else _unsampled(transition, np.zeros((n, 0)), 1.0)[0]
+    transition, modes = la.cdf2rdf(poles / np.maximum(np.abs(poles) ** 2, 1), modes)  # the loop that ran is stable
+    A = transition if is_held else _unsampled(transition, np.zeros((n, 0)), 1.0)[0]  # in units of one step
+    band, unit_step = np.abs(np.arange(n) - np.arange(n)[:, None]) <= 1, Sampling(1.0)
+    counts = [band.sum(), n * m, p * n, p if fit_offsets else 0]
     noise = np.ones(p)
+    # Finely sampled outputs are fitted by their means over a few samples, which is that many times faster.
+    stride = max(min(min(log.lengths), pace // _MEANS_PER_PACE), 1)
+    blocks = {size: _in_blocks(log, y, size) for size in {1, stride}}
 
-    def unpacked(parameters: Array) -> list[Array]:
-        shapes = [(n, n), (n, m), (p, n), (1, p * fit_offsets)]
-        pieces = split_inputs(parameters, [math.prod(shape) for shape in shapes], axis=0)
-        return [piece.reshape(shape) for piece, shape in zip(pieces, shapes)]
+    def unpacked(parameters: Array) -> tuple[Array, Array, Array, Array]:
+        A = np.zeros((n, n))
+        A[band], B, H, offsets = split_inputs(parameters, counts, axis=0)
+        return A, B.reshape(n, m), H.reshape(p, n), offsets if fit_offsets else np.zeros(p)
 
-    def model(parameters: Array) -> Innovations:
+    def model(parameters: Array, size: int = stride) -> Innovations:
         A, B, H, offsets = unpacked(parameters)
-        step, push = (A, B) if log.hold else log.sampled(A / log.step, B / log.step)
+        step, push = (A, B) if is_held else unit_step.flow(A, B, 1.0)
         if np.abs(np.linalg.eigvals(step)).max() > 1 + 1 / len(y):
             raise la.LinAlgError("the loop is not stable")
-        errors = (y - (offsets if fit_offsets else 0) - recursion(step, log.drive @ push.T) @ H.T) / noise
-        response = free_response(step, H / noise[:, None], max(log.lengths))
-        return Innovations(without_transients(errors, response, log.lengths), np.eye(p))
+        # Over a block, x⁺ = Φ x + G w and the mean of x is M x + D w, where w holds the drive of all its samples.
+        powers = np.array([np.linalg.matrix_power(step, k) for k in range(size + 1)])
+        sums = np.cumsum([0 * step, *powers[:-1]], axis=0) / size
+        G, D = (np.hstack(list(each[-2::-1] @ push)) for each in (powers, sums))
+        means, drive, lengths = blocks[size]
+        seen, direct = H @ sums[-1] / noise[:, None], H @ D / noise[:, None]
+        errors = (means - offsets) / noise - recursion(powers[-1], drive @ G.T) @ seen.T - drive @ direct.T
+        errors = without_transients(errors, free_response(powers[-1], seen, max(lengths)), lengths)
+        return Innovations(errors, np.eye(p))
 
-    # The errors are linear in B, so the first step from B = 0 finds it.
-    point = np.concatenate([A.ravel(), np.zeros(n * m), H.ravel(), y.mean(axis=0)[: p * fit_offsets]])
-    sizes = np.concatenate(
-        [
-            np.full(n * n, norm(transition - np.eye(n)) / n),
-            np.full(n * m, 1 / norm(log.w.std(axis=0))),
-            np.ones(len(point) - n * (n + m)),
-        ]
-    )
-    errors = y
-    for most in [2, *[15] * _REWEIGHTINGS]:
-        best = maximize(model, point, np.full(len(point), -np.inf), sizes, progress, most)
-        point, errors = best.parameters, best.innovations.errors * noise
+    # The errors are linear in B, so that is found first.
+    point = np.concatenate([A[band], np.zeros(n * m), (H @ modes).ravel(), y.mean(axis=0)[: counts[3]]])
+    of_B, at_rest = np.eye(len(point))[counts[0] : counts[0] + n * m], model(point).errors.ravel()
+    effects = np.column_stack([at_rest - model(point + unit).errors.ravel() for unit in of_B])
+    point += least_squares(effects, at_rest) @ of_B
+    typical = [norm(transition - np.eye(n)) / n, norm(point @ of_B.T) / n, 1.0, 1.0]
+    errors = model(point).errors
+    for _ in range(_REWEIGHTINGS):
         noise = np.maximum(np.sqrt(np.mean(errors**2, axis=0)), _LEAST_NOISE)
+        unbounded, sizes = np.full(len(point), -np.inf), np.repeat(typical, counts)
+        # Errors that persist count as fewer samples, so a poor model is not polished beyond what they can show.
+        settled = _SETTLED * np.sum((errors / noise) ** 2) / np.sum(np.diff(errors / noise, axis=0) ** 2)
+        best = maximize(model, point, unbounded, sizes, progress, _MOST_STEPS, settled)
+        point, errors = best.parameters, best.innovations.errors * noise
     A, B, H, offsets = unpacked(point)
-    step = 1.0 if log.hold else log.step
-    return A / step, B / step, H, errors, offsets.ravel()
+    step = 1.0 if is_held else log.sampling.step
+    return A / step, B / step, H, model(point, 1).errors * noise, offsets
+
+
+def _in_blocks(log: EvenLog, y: Array, size: int) -> tuple[Array, Array, list[int]]:
+    """The mean of y and all the drive in each block of this many samples, and the number of blocks in each run."""
+    starts, lengths = np.cumsum([0, *log.lengths]), [length // size for length in log.lengths]
+    rows = np.concatenate([start + np.arange(count * size) for start, count in zip(starts, lengths)]).reshape(-1, size)
+    return y[rows].mean(axis=1), log.w_drive[rows].reshape(len(rows), -1), lengths
 
 
 def _signals_first(A: Array, B: Array, H: Array) -> tuple[Array, Array, Array]:
@@ -126,7 +166,7 @@ def _signals_first(A: Array, B: Array, H: Array) -> tuple[Array, Array, Array]:
 
 
 def _unsampled(A: Array, B: Array, step: float) -> tuple[Array, Array]:
-    """The continuous-time plant that `sampled` takes to these."""
+    """The continuous-time plant that moves so from one sample to the next, with its input held."""
     n, m = B.shape
     poles = np.linalg.eigvals(A)
     if np.any((poles.imag == 0) & (poles.real <= 0)):

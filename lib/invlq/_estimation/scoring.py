@@ -48,12 +48,13 @@ def maximize(
     sizes: Array,
     progress: bool,
     most: int = _MOST_STEPS,
+    settled: float = _SETTLED,
 ) -> Maximum:
     """Derivatives nudge a parameter relative to itself plus its size. ``model`` may raise LinAlgError."""
     point, now, damping = start, model(start), _FIRST_DAMPING
     for _ in with_progress(range(most), "fitting", progress):
         gradient, information = _score(model, point, now, sizes)
-        if -gradient @ _step(gradient, information, lower - point, _LEAST_DAMPING) / 2 < _SETTLED:
+        if -gradient @ _step(gradient, information, lower - point, _LEAST_DAMPING) / 2 < settled:
             return Maximum(point, now, information, True)
         while damping < _MOST_DAMPING:
             trial = np.maximum(point + _step(gradient, information, lower - point, damping), lower)

@@ -19,14 +19,16 @@ _FORGOTTEN = 1e-7  # of an unknown initial state, in the filters
 _DECORRELATED = 0.5
 
 
-def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array, Array, list[str]]:
-    """The closed loop's transition and outputs, by MOESP with the probing as the instrument; and the evidence.
+def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array, Array, int, list[str]]:
+    """The closed loop's transition and outputs, by MOESP with the probing as the instrument.
+
+    Then come the singular values, the pace of the outputs in samples, and doubts.
 
     Delays of single samples would all look alike in a finely sampled log. So the all-pass q = (z⁻¹ − α)/(1 − α z⁻¹)
     takes the place of the delay, with α at the pace of the outputs. In q, the loop has the same order.
     """
     rows = _BLOCK_ROWS if order == "auto" else max(_BLOCK_ROWS, order + 2)
-    alpha, settling = _pace(y, log.lengths, rows)
+    pace, alpha, settling = _pace(y, log.lengths, rows)
     tables = []
     for own_y, own_w in zip(
         *(split_inputs(signal, log.lengths, axis=0) for signal in (y, log.w / column_norms(log.w)))
@@ -53,12 +55,13 @@ def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array,
         np.linalg.solve(identity + alpha * T, T + alpha * identity),
         observability[:p],
         singular / singular[0],
+        pace,
         doubts,
     )
 
 
-def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[float, int]:
-    """α from the lag at which the outputs lose half their correlation, and the filters' settling time."""
+def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[int, float, int]:
+    """The lag at which the outputs lose half their correlation, the α for it, and the filters' settling time."""
     y, lag = y - y.mean(axis=0), 1
     while lag < max(lengths) / 4 and np.vdot(y[lag:], y[:-lag]) > _DECORRELATED * np.vdot(y[1:], y[:-1]):
         lag = max(lag + 1, round(1.2 * lag))
@@ -67,7 +70,7 @@ def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[float, int]:
         memory = np.abs(_all_pass_chain(np.eye(max(lengths), 1), alpha, 2 * rows)[-1][:, 0])
         settling = max(np.flatnonzero(memory > _FORGOTTEN), default=max(lengths)) + 1
         if lag == 1 or settling < max(lengths) / 3:
-            return alpha, int(settling)
+            return lag, alpha, int(settling)
         lag //= 2
 
 

@@ -13,7 +13,7 @@ from .._game.certificate import TOLERANCE, certify
 from .._game.condition import Condition, stable_condition
 from .._game.plant import Plant
 from .._game.profile import Costs, Profile
-from .._game.solution import Solution
+from .._game.solution import Identifiability, Solution
 from .nearest_response import motion, nearest_response, target_of
 from .player_fit import PlayerFit
 from .structure import allowed_weights
@@ -93,10 +93,10 @@ class CostFit:
 
     def __init__(self, condition: Condition, options: FitOptions) -> None:
         self.condition, self.options, self.notes = condition, options, list[str]()
-        self.forms = allowed_weights(
+        forms = allowed_weights(
             condition.plant, options.structure, options.R, options.input_structure, options.cross_weights
         )
-        self.players = [PlayerFit(condition, own, i) for i, own in enumerate(self.forms)]
+        self.players = [PlayerFit(condition, own, i) for i, own in enumerate(forms)]
         self.theta = [self._best(i) for i in range(len(self.players))]
         self.costs = costs_of(self.players, self.theta)
 
@@ -112,7 +112,7 @@ class CostFit:
         if player.error(theta) <= TOLERANCE:
             return theta
         target = target_of(self.condition, i, self._motion)
-        nearest = nearest_response(self.condition, self.forms[i], i, target, nonnegative)
+        nearest = nearest_response(self.condition, player, i, target, nonnegative)
         if nearest is None:
             self.notes.append(
                 f"Player {i + 1}: no nearest best response was found, so these weights only make the first step of "
@@ -129,10 +129,15 @@ class CostFit:
 
     def nearby(self, condition: Condition) -> Costs:
         """The costs at slightly other gains or another plant, to first order, and without regard to signs."""
-        players = [
-            PlayerFit(condition, own, i, target_of(condition, i, self._motion)) for i, own in enumerate(self.forms)
-        ]
+        players = [player.at(condition, target_of(condition, i, self._motion)) for i, player in enumerate(self.players)]
         return costs_of(players, [player.best(nonnegative=False) for player in players])
+
+    def identifiability(self, draws: Sequence[Condition] = ()) -> list[Identifiability]:
+        """Which weights the gains determine, allowing for errors of estimation as large as those of the ``draws``."""
+        return [
+            player.identifiability(self.theta[i], [player.at(draw) for draw in draws])
+            for i, player in enumerate(self.players)
+        ]
 
     def solution(self, K: list[Array]) -> Solution:
         """The result, judged as `verify` would at the gains K, which need not be those of the fit."""
@@ -149,7 +154,7 @@ class CostFit:
             method="fit_costs",
             plant=plant,
             notes=list(self.notes),
-            identifiability=[player.identifiability(theta) for player, theta in zip(self.players, self.theta)],
+            identifiability=self.identifiability(),
             discount=check.discount(self.options.discount),
             covariance=condition.covariance,
         )

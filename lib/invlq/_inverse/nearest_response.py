@@ -1,14 +1,11 @@
 """Where no cost of a structure is exact: the one whose own best response is nearest to the given gain."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._base.linalg import Array, column_norms, norm
 from .._game.condition import Condition
 from .._game.profile import HALVINGS, Costs, Profile
 from .player_fit import PlayerFit, Target
-from .structure import Weight
 
 _OWN_SHARE = 1e-2  # of the variance, which each state has by itself; it moves a well-reached fit by under 1%
 _SWEEPS = 40  # of Osborne's iteration, each of which halves the imbalance
@@ -54,9 +51,7 @@ def target_of(condition: Condition, i: int, root: Array | None) -> Target:
     return Target(balanced.F[i], root, column_norms((balanced.F[i] @ root).T))
 
 
-def nearest_response(
-    condition: Condition, forms: Sequence[Weight], i: int, target: Target, nonnegative: bool
-) -> Array | None:
+def nearest_response(condition: Condition, fit: PlayerFit, i: int, target: Target, nonnegative: bool) -> Array | None:
     """The θ whose best response is nearest to the target, or None if the search does not settle.
 
     Keep a guess at that response, first the gain itself. Choose θ so that one step of policy improvement from the
@@ -65,9 +60,9 @@ def nearest_response(
     """
     players, units = len(condition.F), condition.units
     response, damping, previous = condition, 1.0, np.zeros(1)
-    theta = PlayerFit(condition, forms, i, target).best(nonnegative)
+    theta = fit.at(condition, target).best(nonnegative)
     for _ in range(_MOST_STEPS):
-        fit = PlayerFit(response, forms, i, target)
+        fit = fit.at(response, target)
         theta = fit.descended(theta, nonnegative)
         Q, R = fit.costs(theta)
         point = Profile(Costs([Q] * players, [R] * players), response)

@@ -1,6 +1,7 @@
 """One player's equilibrium condition, as linear equations in the weights θ of a structure."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from .structure import Weight, balanced_forms
 
 _LEAST_OWN_WEIGHT = 1e-8  # in balanced units, relative to R_ii[0, 0] = 1; it keeps R_ii invertible
 _ROUNDING = 1e-9  # relative size of an error, a singular value or a negative eigenvalue that counts as zero
-_MOVES = 1e-6  # a weight's part in a free direction, for it to count as undetermined
+_MOVES, _MOVES_IN_NOISE = 1e-6, 0.05  # a weight's part in a free direction, for it to count as undetermined
+_CLEAR = 3.0  # standard errors by which an effect must stand out; dividing by a smaller one has no bound
 _REFINABLE, _MOST_REFINEMENTS = 0.1, 4  # each refinement multiplies the error by at most the first
 _MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 1 - 1e-6
 
@@ -33,18 +35,15 @@ class PlayerFit:
     """``forms`` is [Q, R_i1, ..., R_iN]. All work is in balanced units, and θ is too.
 
     The slope G and the curvature H of the `Condition` are affine in θ. Each is held as a stack whose first axis acts on
-    [1, θ]. One step of policy improvement takes the feedback to F_i − H⁻¹G, and the fit brings that near the
-    ``target``. None is F_i itself.
+    [1, θ]. One step of policy improvement takes the feedback to F_i − H⁻¹G, and the fit brings that near a
+    `Target`, which is F_i itself unless `at` says otherwise.
     """
 
-    def __init__(
-        self, condition: Condition, forms: Sequence[Weight], player: int, target: Target | None = None
-    ) -> None:
+    def __init__(self, condition: Condition, forms: Sequence[Weight], player: int) -> None:
         self._forms, self._player, self._own = forms, player, player + 1
         self._weights, self._to_user = balanced_forms(forms, condition.units, player)
         ends = np.cumsum([0] + [len(form.names) for form in forms])
         self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
-        self._condition = balanced = condition.balanced
         self.names = [name for form in forms for name in form.names]
         self.used_sdp = False
 
@@ -54,7 +53,17 @@ class PlayerFit:
         self._R[1:][self._parts[self._own]] = own.change(np.eye(len(own.names)))
         unit = condition.units.inputs[player]
         self._slope_unit = forms[self._own].offset[0, 0] * unit[0] ** 2 / unit[:, None]
+        self._set_up(condition, None)
 
+    def at(self, condition: Condition, target: Target | None = None) -> "PlayerFit":
+        """The same structure under another condition in the same units."""
+        other = copy(self)
+        other._set_up(condition, target)
+        return other
+
+    def _set_up(self, condition: Condition, target: Target | None) -> None:
+        self._condition = balanced = condition.balanced
+        player, own = self._player, self._weights[self._own]
         if target is None:
             view = balanced.seen(player, np.eye(balanced.plant.n_states))
             target = Target(balanced.F[player], view, balanced.sizes(player))
@@ -72,7 +81,7 @@ class PlayerFit:
         """The stack of BᵀX, and the effect that each weight would have without cancellation."""
         condition, i, outputs = self._condition, self._player, self._weights[0].output
         signals = [np.eye(condition.plant.n_states) if outputs is None else outputs, *condition.F]
-        patterns = [Pattern(T, weight.offset_basis_and_diagonal()) for T, weight in zip(signals, self._weights)]
+        patterns = [Pattern(T, weight.offset_basis_and_diagonal) for T, weight in zip(signals, self._weights)]
         found, self._inexactness = responses(condition.loop, condition.plant.B[i], patterns, exact)
         fixed, free, scales = np.zeros_like(found[0][:1]), [], []
         for weight, stack in zip(self._weights, found):
@@ -258,17 +267,24 @@ class PlayerFit:
         W, *R = (form.change((directions * self._to_user)[:, part]) for form, part in zip(self._forms, self._parts))
         return self._forms[0].expand(W), R
 
-    def directions(self, theta: Array) -> tuple[Array, Array, float]:
-        """Bases, as rows, of the changes of θ that the gains notice and do not notice; and the condition number."""
+    def directions(self, theta: Array, draws: Sequence["PlayerFit"] = ()) -> tuple[Array, Array, float]:
+        """Bases, as rows, of the changes of θ that the gains notice and do not notice; and the condition number.
+
+        ``draws`` are the same equations under errors of estimation. An effect that they blur is not noticed either.
+        """
         M, scale = self._scaled_columns(self._linearized(theta, follow_curvature=True)[:, 1:])
-        _, singular, Vt = np.linalg.svd(M, full_matrices=M.shape[1] > len(M))
-        rank = int(np.sum(singular > _ROUNDING * singular.max(initial=0)))
-        moves = np.linalg.norm(Vt[rank:], axis=0) > _MOVES
+        U, singular, Vt = np.linalg.svd(M, full_matrices=M.shape[1] > len(M))
+        rank = exact_rank = int(np.sum(singular > _ROUNDING * singular.max(initial=0)))
+        if draws:
+            others = np.array([draw._linearized(theta, follow_curvature=True)[:, 1:] / scale for draw in draws])
+            blur = np.einsum("ak,dab,kb->dk", U[:, :rank], others, Vt[:rank]).std(axis=0)
+            rank = int(np.sum(np.cumprod(singular[:rank] > _CLEAR * blur)))
+        moves = np.linalg.norm(Vt[rank:], axis=0) > (_MOVES if rank == exact_rank else _MOVES_IN_NOISE)
         condition = float(singular[0] / singular[rank - 1]) if rank else 1.0
         return Vt[:rank] / scale, np.where(moves, Vt[rank:] / scale, 0.0), condition
 
-    def identifiability(self, theta: Array) -> Identifiability:
-        _, free, condition = self.directions(theta)
+    def identifiability(self, theta: Array, draws: Sequence["PlayerFit"]) -> Identifiability:
+        _, free, condition = self.directions(theta, draws)
         undetermined = [self.names[k] for k in np.flatnonzero(free.any(axis=0))]
         Q, R = self.changes(free / np.linalg.norm(free * self._to_user, axis=1, keepdims=True))
         return Identifiability(self.names, undetermined, Q, R, condition)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,19 @@ class Weight:
     def is_diagonal(self) -> bool:
         return bool(np.all(self.basis.indices % (len(self.offset) + 1) == 0))
 
+    @cached_property
+    def _columns(self) -> Any:
+        return self.basis.T
+
     def change(self, theta: Array) -> Array:
         """Σ θ_k E_k, for one θ or for each row of several."""
-        return (self.basis.T @ theta.T).T.reshape(*theta.shape[:-1], *self.offset.shape)
+        return (self._columns @ theta.T).T.reshape(*theta.shape[:-1], *self.offset.shape)
 
     def expand(self, W: Array) -> Array:
         """CᵀWC, for one W or for each of several."""
         return W if self.output is None else self.output.T @ W @ self.output
 
+    @cached_property
     def offset_basis_and_diagonal(self) -> Any:
         """Sparse rows: the offset, each E_k, and then each single diagonal entry."""
         size, basis = len(self.offset), self.basis

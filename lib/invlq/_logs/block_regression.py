@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from .._base.linalg import Array, column_norms, triangular_factor
+from .._base.linalg import Array, column_space, triangular_factor
 
 BLOCKS = 40
 _RIDGE = 1e-15  # lost in rounding for the whole record, and keeps a degenerate resample solvable
-_DEPENDENT = 1e-10
+SIGNIFICANT = 4.5  # standard errors; among the dozen tests of a log, one in a thousand clean logs gets there
+_STRONG = 10  # first-stage F statistic; Staiger and Stock's rule for instruments that are not weak
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class BlockRegression:
     @cached_property
     def left_out(self) -> Array:
         """θ without each block in turn."""
-        return self.solve((1 - np.eye(BLOCKS))[self.gram.any(axis=(1, 2))])
+        return self.solve(1 - np.eye(BLOCKS))
 
     @property
     def standard_error(self) -> Array:
@@ -74,5 +75,23 @@ def jackknife_error(left_out: Array) -> Array:
     return left_out.std(axis=0) * np.sqrt(len(left_out) - 1)
 
 
+def is_significant(left_out: Array, least: float) -> bool:
+    """Whether an estimate is beyond doubt not zero, and at least this large."""
+    return bool(abs(left_out.mean()) > max(least, SIGNIFICANT * jackknife_error(left_out)))
+
+
 def has_independent_columns(Z: Array) -> bool:
-    return len(Z) > Z.shape[1] and bool(np.linalg.svd(Z / column_norms(Z), compute_uv=False)[-1] > _DEPENDENT)
+    return len(Z) > Z.shape[1] == column_space(Z).shape[1]
+
+
+def predicted(Z: Array, sources: Array) -> Array | None:
+    """What the sources predict of Z, which is the instrument of two-stage least squares.
+
+    None if some combination of Z's columns is predicted hardly better than noise would be.
+    """
+    own, basis = column_space(Z), column_space(sources)
+    if not Z.shape[1] == own.shape[1] <= basis.shape[1]:
+        return None
+    weakest = np.linalg.svd(basis.T @ own, compute_uv=False)[-1] ** 2  # canonical correlation, squared
+    is_strong = weakest * (len(Z) - basis.shape[1]) > _STRONG * basis.shape[1] * (1 - weakest)
+    return basis @ (basis.T @ Z) if is_strong else None

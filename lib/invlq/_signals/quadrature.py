@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from .._base.linalg import Array, column_norms
+from .._base.linalg import Array, least_squares
 from .recording import Recording
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -46,9 +46,8 @@ def _held(t: Array, samples: Array, n: int) -> Array:
     steps, x, u = np.diff(t)[:, None], samples[:, :n], samples[:-1, n:]
     rise = np.diff(x, axis=0)
     regressors = np.hstack([x[:-1] + rise / 2, u])
-    scale = column_norms(regressors)
-    rate = (np.linalg.lstsq(regressors / scale, rise / steps, rcond=1e-9)[0] / scale[:, None])[:n]
-    if len(rise) < 2 * len(scale):
+    rate = least_squares(regressors, rise / steps)[:n]
+    if len(rise) < 2 * regressors.shape[1]:
         rate = np.zeros_like(rate)
     # x(s) = x_k + s Δx − s (1 − s) Δt² ẍ / 2, at the share s of the step.
     s, bend = _NODES[:, None], steps * rise @ rate

@@ -11,11 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._base import checks as check
 from .._base.display import Displayed
 from .._base.errors import InputError, warn_about_data
-from .._base.linalg import Array, split_inputs
+from .._base.linalg import Array
 from .._columns.assembly import Reading, Samples, samples_from_columns
 from .._columns.columns import Selection, frame_columns
-from .._game.plant import Plant
-from .sampling import check_steps
 
 # A step is a gap when it is this many times as long as the steps around it.
 _REGULAR_GAP, _IRREGULAR_GAP = 1.5, 4.0
@@ -136,26 +134,11 @@ class Recording(Displayed):
         """The unbroken stretches, as slices of the samples."""
         return [slice(*ends) for ends in zip([0, *self.breaks], [*self.breaks, len(self.t)])]
 
-    def _with(self, t: Array, table: Array, breaks: list[int], hold: bool) -> "Recording":
-        """A like recording with other samples. ``table`` has the columns of [x, u, probe]."""
-        x, *signals = split_inputs(table, [self.n_states, *self.input_sizes * 2], axis=1)
-        u, probe = signals[: len(self.u)], self.probe and signals[len(self.u) :]
-        changed = Recording(t, x, u, hold, probe=probe, breaks=breaks, max_gap=np.inf, discrete=self.discrete)
-        changed.notes = list(self.notes)
+    def _with(self, **changes: Any) -> "Recording":
+        """A copy with other attributes, which are taken as checked."""
+        changed = copy(self)
+        vars(changed).update(changes)
         return changed
-
-    @property
-    def _table(self) -> Array:
-        return np.hstack([self.x, *self.u, *(self.probe or [])])
-
-    def _head(self, samples: int) -> "Recording":
-        return self._with(self.t[:samples], self._table[:samples], [k for k in self.breaks if k < samples], self.hold)
-
-    def _less(self, offsets: Array) -> "Recording":
-        """With the offsets of [x, u] taken out."""
-        table = self._table
-        table[:, : len(offsets)] -= offsets
-        return self._with(self.t, table, self.breaks, self.hold)
 
     def _summary(self) -> list[str]:
         inputs = f"{'held' if self.hold else 'smooth'} inputs of sizes {self.input_sizes}" if self.u else "no inputs"
@@ -197,28 +180,6 @@ def as_recordings(value: Any, needs_inputs: bool = True) -> list[Recording]:
     if needs_inputs and not recordings[0].u:
         raise InputError("This recording has no inputs. Log them, or use infer_costs with a known plant.")
     return recordings
-
-
-def in_time_of(recordings: Sequence[Recording], plant: Plant) -> list[Recording]:
-    """The recordings, marked as discrete if the plant is. Their steps must then be its dt."""
-    if plant.dt is None and any(recording.discrete for recording in recordings):
-        raise InputError("The recording is of a discrete plant, but the plant given is continuous. Give it its dt.")
-    return list(recordings) if plant.dt is None else as_discrete(recordings, plant.dt)
-
-
-def as_discrete(recordings: Sequence[Recording], dt: float) -> list[Recording]:
-    marked = []
-    for recording in recordings:
-        for segment in recording.segments:
-            check_steps(recording.t[segment], dt)
-        marked.append(copy(recording))
-        marked[-1].discrete = marked[-1].hold = True
-    return marked
-
-
-def typical_step(recordings: Sequence[Recording]) -> float:
-    """The median step, to twelve digits: differences of stamps are not exact."""
-    return float(f"{np.median(np.concatenate([np.diff(recording.t) for recording in recordings])):.12g}")
 
 
 def _gaps(t: Array, max_gap: float | None) -> list[int]:

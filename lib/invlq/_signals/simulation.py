@@ -11,7 +11,7 @@ from .._base.linalg import Array, split_inputs, square_root
 from .._game.condition import stable_condition
 from .._game.plant import Plant
 from .recording import Recording
-from .sampling import check_steps, sampled, sampled_noise
+from .sampling import Discrete, Held, Sampling, check_steps
 
 _CHUNK = 4096
 _DEFAULT_STEP = 0.01
@@ -62,8 +62,9 @@ def simulate(
     noise: float = 0.0,
     disturbance: Any = None,
     seed: Any = 0,
+    reference: Any = None,
 ) -> Recording:
-    """Record the plant under u_i = −K_i y_i + w_i, where w_i is the probing.
+    """Record the plant under u_i = −K_i C_i (x − r) + w_i, where w_i is the probing and r the reference, if any.
 
     The samples are exact up to rounding: the response to the sinusoids is in closed form, and the rest is propagated
     by matrix exponentials. A discrete-time plant is stepped, and may have poles on the unit circle.
@@ -81,6 +82,8 @@ def simulate(
     noise : white noise added to the recorded states, as a share of each state's standard deviation.
     disturbance : (n, n) intensity of white noise that drives the state, or its covariance per step in discrete time.
     seed : anything that `numpy.random.default_rng` takes.
+    reference : (k, n) values of r at the samples, or a function from a time to the n values. Between the samples r
+        follows a cubic spline, unless the inputs are held.
 
     Raises
     ------
@@ -103,23 +106,38 @@ def simulate(
     start = rng.normal(size=n) if x0 is None else check.matrix(x0, "x0", n, 1)[:, 0]
     omega, phasors = _draw_sinusoids(probing, plant, players, rng)
     intensity = check.covariance(disturbance, "disturbance", n)
+    if callable(reference):
+        reference = [np.ravel(reference(time)) for time in times]
+    r = np.zeros((len(times), n)) if reference is None else check.matrix(reference, "reference", len(times), n)
+    step = float(np.median(np.diff(times)))
     if hold or is_discrete:
+        sampling = Discrete(step) if is_discrete else Held(step)
+        if not is_discrete:
+            _check_held_loop(*sampling.flow(plant.A, B, step), F, step)
         probe = _sum_of_sinusoids(times, omega, phasors)
-        x = _propagate(plant, plant.A, B, F, times, start, probe, intensity, rng)
+        x = _propagate(sampling, plant.A, B, F, times, start, probe + r @ F.T, intensity, rng)
     else:
-        if np.abs(omega).max(initial=0) * np.median(np.diff(times)) > np.pi:
+        if np.abs(omega).max(initial=0) * step > np.pi:
             raise InputError(
                 f"The time step is too long to sample the probing; use dt < {1 / np.abs(omega).max():.1g}."
             )
-        # The steady response to the sinusoids, plus the free response that corrects its start.
+        # The steady response to the sinusoids, plus the response to the reference from what is left of the start.
         responses = [np.linalg.solve(1j * w * np.eye(n) - condition.A_cl, B @ p) for w, p in zip(omega, phasors)]
         steady = _sum_of_sinusoids(times, omega, np.hstack([np.reshape(responses, (-1, n)), phasors]))
         x, probe = steady[:, :n], steady[:, n:]
-        x += _propagate(plant, condition.A_cl, B[:, :0], F[:0], times, start - x[0], probe[:, :0], intensity, rng)
-    u, w = (split_inputs(signal, plant.input_sizes, axis=1) for signal in (probe - x @ F.T, probe))
+        used = slice(0 if reference is None else len(F))
+        loop, push = (condition.A_cl, B[:, used], np.zeros_like(F[used])), r @ F[used].T
+        x += _propagate(Sampling(step), *loop, times, start - x[0], push, intensity, rng)
+    u, w = (split_inputs(signal, plant.input_sizes, axis=1) for signal in (probe - (x - r) @ F.T, probe))
     if check.positive(noise, "noise", or_zero=True):
         x = x + noise * x.std(axis=0) * rng.normal(size=x.shape)
-    return Recording(times, x, u, hold, probe=w, max_gap=np.inf, discrete=is_discrete)
+    followed = None if reference is None else r
+    return Recording(times, x, u, hold, probe=w, max_gap=np.inf, discrete=is_discrete, reference=followed)
+
+
+def _check_held_loop(A: Array, B: Array, F: Array, step: float) -> None:
+    if np.abs(np.linalg.eigvals(A - B @ F)).max() > 1:
+        raise InputError(f"Held for {step:.3g}, these gains are unstable; shorten dt.")
 
 
 def _sample_times(duration: float, dt: float) -> Array:
@@ -149,33 +167,30 @@ def _sum_of_sinusoids(t: Array, omega: Array, phasors: Array) -> Array:
 
 
 def _propagate(
-    plant: Plant,
+    sampling: Sampling,
     A: Array,
     B: Array,
     F: Array,
     t: Array,
     start: Array,
-    probe: Array,
+    push: Array,
     intensity: Array | None,
     rng: np.random.Generator,
 ) -> Array:
-    """Samples of ẋ = Ax + Bu + noise, with u = −F x + probe held from each sample to the next. Or the same in steps."""
+    """Samples of ẋ = Ax + Bu + noise, with u = −F x + push and that feedback held. Or the same in steps."""
     steps = np.diff(t)
-    if plant.dt is not None or np.ptp(steps) <= 4 * np.spacing(np.abs(t).max()):
+    if np.ptp(steps) <= 4 * np.spacing(np.abs(t).max()):
         steps = np.full_like(steps, steps.mean())
+    drive = sampling.drive(t, push).reshape(len(t), -1) if push.size else push
     x = np.vstack([start, np.empty((len(steps), len(A)))])
     for first in range(0, len(steps), _CHUNK):
         # One transition for each distinct length of step.
         lengths, which = np.unique(steps[first : first + _CHUNK], return_inverse=True)
-        pairs = [sampled(A, B, length) if plant.dt is None else (A, B) for length in lengths]
-        transition, push = np.array([A_k - B_k @ F for A_k, B_k in pairs]), np.array([B_k for _, B_k in pairs])
-        middle = len(lengths) // 2
-        if plant.dt is None and len(F) and np.abs(np.linalg.eigvals(transition[middle])).max() > 1:
-            raise InputError(f"Held for {lengths[middle]:.3g}, these gains are unstable; shorten dt.")
-        forcing = np.einsum("kab,kb->ka", push[which], probe[first : first + len(which)])
+        flows, effects = map(np.array, zip(*(sampling.flow(A, B, length) for length in lengths)))
+        transition = flows - effects[:, :, : len(F)] @ F
+        forcing = np.einsum("kab,kb->ka", effects[which], drive[first : first + len(which)])
         if intensity is not None:
-            spreads = [sampled_noise(A, intensity, length) if plant.dt is None else intensity for length in lengths]
-            roots = np.array([square_root(spread) for spread in spreads])
+            roots = np.array([square_root(sampling.noise(A, intensity, length)) for length in lengths])
             forcing += np.einsum("kab,kb->ka", roots[which], rng.normal(size=forcing.shape))
         for k, (j, force) in enumerate(zip(which, forcing), first):
             x[k + 1] = transition[j] @ x[k] + force

@@ -1,0 +1,180 @@
+"""The faults of a log in words, and the tests for those that need no search. Each gives {kind: text}, or nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import checks as check
+from .._base.display import numbers
+from .._base.linalg import Array, column_norms, column_spreads, least_squares, norm
+from .._game.plant import Plant
+from .block_regression import BLOCKS, SIGNIFICANT, BlockRegression, block_of, has_independent_columns, jackknife_error
+from .feedback_law import MOST_NOISE_SHARE, Law, Smoothed, smooth_share
+from .log import Log
+from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT
+from .windows import Windows
+
+ALLOW_FOR_IT = " Pass correct=True to allow for it."
+_LEAST_OFFSET = 1e-3  # of a channel's standard deviation
+_NAMED_OFFSET = 3.0  # standard errors
+_POOR_MISFIT, _NOTABLE_MISFIT, _BEYOND_NOISE = 0.2, 0.05, 3.0
+_CONTRADICTED = 1.2  # times the misfit of the best plant
+_JUMP, _LEAST_JUMP = 10, 0.05  # times the median error of a step, plus this share of the state
+
+
+def timing(log: Log, lateness: Array, wrong_hold: bool, may_be_reaction: bool) -> dict[str, str]:
+    faults, step, hold = {}, log.sampling.step, log.sampling.hold
+    if wrong_hold:
+        actual, taken = ("smooth", "held") if hold else ("held between samples", "smooth")
+        faults["hold"] = (
+            f"The inputs are {actual}, but the recording takes them for {taken}, which shifts them by half a sample "
+            f"({step / 2:.3g}). It needs hold={not hold}."
+        )
+    # Only differences matter, so the input that is least late is taken to be on time.
+    x, u, w, r = log.split(lateness - min(log.split(lateness)[1], key=abs))
+    inputs = log.names[log.n :]
+    late = {"the states": x[0]} if log.n > 1 and not np.ptp(x) else dict(zip(log.names, x))
+    late |= dict(zip(inputs, u))
+    # A probing signal is named only if it does not simply go with its input.
+    late |= {f"the probing of {name}": size for name, size, own in zip(inputs, w - u, log.w.T) if own.any()}
+    if log.r.any():
+        late["the reference"] = r[0]
+    if sizes := [f"{name} {abs(k):g} sample(s) {'late' if k > 0 else 'early'}" for name, k in late.items() if k]:
+        faults["delay"] = f"There is a delay between channels: the log has {', '.join(sizes)}, at {step:.3g} a sample."
+        if may_be_reaction:
+            faults["delay"] += " Or the log is right and the player reacts late; these data cannot tell which."
+    return faults
+
+
+def reaction(log: Log, lags: dict[int, float]) -> dict[str, str]:
+    if not lags:
+        return {}
+    sizes = ", ".join(f"{log.names[log.n + j]} by {lag * log.sampling.step:.3g}" for j, lag in lags.items())
+    return {
+        "reaction": f"The feedback lags the state ({sizes}), and the plant obeys the inputs as logged, so a player "
+        "reacts late. With correct=True the gains are estimated at that lag, but the costs leave it out. To include "
+        "it, model the delay by more states."
+    }
+
+
+def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
+    """Feedforward and drift."""
+    faults, log = {}, smoothed.log
+    if ahead := [log.names[log.n + j] for j, law in enumerate(laws) if law.feedforward]:
+        faults["feedforward"] = (
+            f"There is feedforward in {', '.join(ahead)}: it depends on the reference itself, and not only on the "
+            "error x − r. Taken for feedback, that can change the weights severalfold." + ALLOW_FOR_IT
+        )
+    changes = []
+    for j, law in enumerate(laws):
+        if law.change is not None:
+            row, (before, after) = law.change, smoothed.gains_around_change(law, j)
+            where = f"t = {check.stamp(log.t[row])}"
+            if len(log.recordings) > 1:
+                ends = np.cumsum([len(recording.t) for recording in log.recordings])
+                where += f" of recording {np.searchsorted(ends, row, side='right')}"
+            changes.append(
+                f"those of {log.names[log.n + j]} go from ({numbers(before, '.3g')}) before {where} to "
+                f"({numbers(after, '.3g')}) after it"
+            )
+    if changes:
+        faults["drift"] = (
+            f"The gains drift: {'; '.join(changes)}. One cost cannot explain that, and a fit gives a mixture. "
+            "Fit each stretch apart, with time_range."
+        )
+    return faults
+
+
+def offsets(windows: Windows, smoothed: Smoothed, laws: Sequence[Law], is_excited: bool) -> tuple[Array, list[int]]:
+    """The offsets x̄ and ū, from c = −A x̄ − B ū and d = F x̄ + ū, and the channels to name: none if they are absent."""
+    log, n, m = windows.log, windows.log.n, windows.log.m
+    # Without excitation B cannot be fitted, and A is then the closed loop's.
+    Z = np.hstack([windows.Z if is_excited else windows.Z[:, :n], windows.duration])
+    plant = windows.regression(Z, windows.noise, MOST_NOISE_SHARE)
+    designs = [smoothed.regression(law, j) for j, law in enumerate(laws)]
+    if plant is None or not smoothed.is_testable or not all(has_independent_columns(Z) for Z, _ in designs):
+        return np.zeros(n + m), []
+    fits = [BlockRegression.of(Z, y[:, None], smoothed.position).left_out[:, :, 0] for Z, y in designs]
+    F, d = np.stack([-fit[:, :n] for fit in fits], axis=1), np.stack([fit[:, -1] for fit in fits], axis=1)
+    size, estimates = column_spreads(np.hstack([log.x, log.u])), []
+    for theta, F_b, d_b in zip(plant.left_out, F, d):
+        B = theta[n:-1].T if is_excited else np.zeros((n, m))
+        system = np.block([[-theta[:n].T, -B], [F_b, np.eye(m)]]) * size
+        rows = column_norms(system.T)
+        estimates.append(np.linalg.lstsq(system / rows[:, None], np.append(theta[-1], d_b) / rows)[0])
+    # An offset can be plain in c or d, and yet hard to assign to a channel.
+    c = plant.left_out[:, -1] * norm(windows.duration) / column_norms(windows.rise)
+    found = np.hstack([estimates, c, d / size[n:]])
+    scores = np.abs(found.mean(axis=0)) / (jackknife_error(found) + _LEAST_OFFSET / SIGNIFICANT)
+    if scores.max() < SIGNIFICANT:
+        return np.zeros(n + m), []
+    named = np.flatnonzero(scores[: n + m] >= min(_NAMED_OFFSET, scores[: n + m].max()))
+    return np.mean(estimates, axis=0) * size, named.tolist()
+
+
+def contradicted(windows: Windows, plant: Plant) -> dict[str, str]:
+    """A right plant leaves only noise and disturbances, which neither the past nor the excitation can predict."""
+    log, rows = windows.log, windows.steps.rows
+    rates = log.sampling.rates(plant.A, np.hstack(plant.B))
+    residual = windows.rise - windows.Z @ rates
+    # A delay of the inputs that is too short to be corrected is no fault of the plant's.
+    of_delay = windows.sums(log.u[rows + 1] - log.u[rows]) @ rates[log.n :] * log.sampling.step
+    delay = np.sum(of_delay * residual, axis=0) / column_norms(of_delay) ** 2
+    residual = residual - of_delay * np.clip(delay, -LEAST_SHIFT, LEAST_SHIFT)
+    misfit = windows.share(residual)
+    # Each block's sum of products with the sample before the window, and with the probing and the reference.
+    before = np.maximum(rows[windows.first_steps] - 1, 0)
+    predictors = np.hstack([log.x[before], log.u[before], windows.sums(np.hstack([log.w, log.r])[rows])])
+    blocks = np.eye(BLOCKS)[block_of(windows.position)]
+    sums = np.stack([blocks.T @ (predictors * column[:, None]) for column in residual.T], axis=1)
+    is_predicted = np.any(np.abs(sums.sum(axis=0)) > SIGNIFICANT * BLOCKS**0.5 * sums.std(axis=0, ddof=1), axis=1)
+    # A short transient fills too few blocks for that test, but then most of the residual is predicted.
+    left = residual - predictors @ least_squares(predictors, residual)
+    is_predicted |= column_norms(left) < column_norms(residual) / 2
+    wrong = np.flatnonzero(is_predicted & (misfit > _CONTRADICTED * windows.misfit) & (misfit > INTEGRATION_ERROR))
+    if not len(wrong) or len(residual) < 2 * BLOCKS:
+        return {}
+    k = wrong[np.argmax(misfit[wrong])]
+    text = (
+        f"The log contradicts the given plant, which leaves {misfit[k]:.1%} of the motion of x[{k}] unexplained where "
+        f"the best plant leaves {windows.misfit[k]:.1%}. Check its units and the order of its states and players."
+    )
+    if not log.r.any():
+        text += " The states may be errors from a reference: then log x itself, and pass the reference too."
+    return {"plant": text}
+
+
+def unexplained(windows: Windows) -> dict[str, str]:
+    """Motion well beyond the sensor noise, or else a single step that no plant explains."""
+    log, steps, misfit = windows.log, windows.steps, windows.misfit
+    if log.sampling.dt is not None:  # the discrete-time estimate allows for disturbances
+        return {}
+    is_poor = misfit > np.clip(_BEYOND_NOISE * windows.noise_misfit(), _NOTABLE_MISFIT, _POOR_MISFIT)
+    if is_poor.any():
+        k = int(np.argmax(np.where(is_poor, misfit, 0)))
+        return {
+            "unexplained": f"A linear plant leaves {misfit[k]:.0%} of the motion of x[{k}] unexplained, which can bias "
+            "it. Look for a missing state or input, nonlinearity, or heavy noise. Under disturbances, give the plant."
+        }
+    errors = np.abs(steps.rise - steps.Z @ windows.fit[:-1] - steps.duration * windows.fit[-1])
+    scores = errors / (_JUMP * np.median(errors, axis=0) + _LEAST_JUMP * log.x.std(axis=0) + np.finfo(float).tiny)
+    if scores.max() < 1:
+        return {}
+    step, state = np.unravel_index(np.argmax(scores), scores.shape)
+    return {
+        "unexplained": f"No linear plant explains the jump of {errors[step, state]:.3g} in x[{state}] at t = "
+        f"{check.stamp(log.t[steps.rows[step]])}, which can bias the estimate. It is a glitch, or a transient too fast "
+        "for the sampling. Leave that stretch out, or sample faster."
+    }
+
+
+def unlogged_probing(log: Log, inputs: Sequence[tuple[Array, Array]]) -> dict[str, str]:
+    """``inputs`` holds each input, and what its law leaves of it."""
+    shares = [smooth_share(u, residual) for u, residual in inputs]
+    if not max(shares):
+        return {}
+    return {
+        "probing": f"Feedback leaves a smooth {max(shares):.0%} of {log.names[log.n + int(np.argmax(shares))]} "
+        "unexplained, which biases estimated gains. If that part is probing, log it and pass it as probe. If the "
+        "players follow a reference, pass that. Or give the gains."
+    }

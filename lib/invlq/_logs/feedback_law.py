@@ -1,0 +1,222 @@
+"""The feedback's regression, and the terms that each fault adds to it. For each input,
+
+    u[k] − w[k − c] = −F (x[k − a] − r[k − b]) + d + (feedforward) + (drift).
+
+Lags are a, b and c. Feedforward is any mixture of earlier and later values of r. Drift is a step of F at one time, and
+a parabola in time. Every set of these faults is fitted, and each fault must pay for itself by shrinking the misfit.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import correlate1d
+from scipy.optimize import least_squares as gauss_newton
+
+from .._base.linalg import Array, column_norms, column_space, least_squares, norm
+from .block_regression import BLOCKS
+from .log import Log, at_lag, margins
+from .windows import FEWEST_WINDOWS, OVERLAP, natural_width, window_shape
+
+LAGS = sorted({round(2 ** (k / 2)) for k in range(17)})  # those that a scan tries; from there, steps refine them
+MOST_NOISE_SHARE = 0.1  # of a regressor in a test; beyond it, the noise's bias would pass for a fault
+_MOST_WINDOWS = 2000  # more would not sharpen a comparison of misfits
+_PRICE = 2.0  # of a fault: the factor by which it must shrink the mean square
+_PRICE_IF_SMOOTH = 4.0  # where a smooth residual remains, since any smooth term explains some of that
+_LEAST_MISFIT = 1e-3  # share of an input; less is rounding, and moves no weight
+_WHOLE = 1.2  # whole lags are taken if their misfit is within this factor
+_EXACT = 20  # times below what the sensor noise would leave
+_INDEPENDENT = 1e-6  # least singular value of the reference's shifts; logs are often rounded to about this share
+_LEAST_SMOOTH_SHARE = 0.02
+
+
+class Lags(NamedTuple):
+    """In samples, behind the input."""
+
+    state: float = 0.0
+    reference: float = 0.0
+    probing: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The form of one input's regression.
+
+    ``feedforward`` is the shifts of r and a basis of their mixtures. ``change`` is the row of a drift's step.
+    """
+
+    lags: Lags = Lags()
+    feedforward: tuple[list[int], Array] | None = None
+    change: int | None = None
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        return margins([*self.lags, *(self.feedforward[0] if self.feedforward else [])])
+
+    def terms(self, signals: "Log | Smoothed", j: int, rows: Array) -> tuple[Array, Array, Array]:
+        """At these rows: input j's feedback u − w, the error x − r that it acts on, and the feedforward's terms."""
+        feedback = signals.u[rows, j] - at_lag(signals.w[:, j], rows, self.lags.probing)
+        error = at_lag(signals.x, rows, self.lags.state) - at_lag(signals.r, rows, self.lags.reference)
+        if self.feedforward is None:
+            return feedback, error, error[:, :0]
+        shifts, basis = self.feedforward
+        return feedback, error, np.hstack([signals.r[rows + shift] for shift in shifts]) @ basis
+
+
+class Smoothed:
+    """The signals under a sliding window, and the ``rows`` at which the regression is taken.
+
+    ``noise`` is the variance of the sensor noise on each state.
+    """
+
+    def __init__(self, log: Log, noise: Array) -> None:
+        self.log, self._noise, self.width = log, noise, natural_width(log, 2 * FEWEST_WINDOWS)
+        self.shape = window_shape(self.width) / window_shape(self.width).sum()
+        self.x, self.u, self.w, self.r = (
+            correlate1d(each, self.shape, axis=0) for each in (log.x, log.u, log.w, log.r)
+        )
+        self.reach = min(log.longest // 20, LAGS[-1])  # the longest lag that is tried
+        rows = log.rows(*[self.reach + self.width // 2 + 2] * 2)
+        stride = max(self.width // OVERLAP, len(rows) // _MOST_WINDOWS, 1)
+        self.rows, self.position = rows[::stride], np.arange(len(rows))[::stride] / max(len(rows), 1)
+        self._independent = min(len(self.rows), 2 * len(rows) / self.width)  # a window's weight lies in half of it
+        self.is_testable = self._independent >= max(BLOCKS, 5 * log.n) and self._stands_out()
+
+    def _stands_out(self) -> bool:
+        """Whether x − r moves well beyond the noise, in every direction."""
+        error = (self.x - self.r)[self.rows]
+        noise = np.diag(np.sqrt(self._noise * np.sum(self.shape**2) * len(error)))
+        scale = column_norms(error)
+        return bool(np.linalg.norm(noise / scale @ np.linalg.pinv(error / scale), 2) ** 2 < MOST_NOISE_SHARE)
+
+    def regression(self, law: Law, j: int) -> tuple[Array, Array]:
+        """Z and y. Z starts with the error, and ends with a constant."""
+        feedback, error, ahead = law.terms(self, j, self.rows)
+        drifts = [] if law.change is None else [self.rows >= law.change, self.position, self.position**2]
+        changes = [error * drift[:, None] for drift in drifts]
+        return np.column_stack([error, *changes, ahead, np.ones(len(error))]), feedback
+
+    def residual(self, law: Law, j: int) -> Array:
+        Z, y = self.regression(law, j)
+        return y - Z @ least_squares(Z, y)
+
+    def misfit(self, law: Law, j: int) -> float:
+        """The mean square, allowing for what the unknowns fit by chance."""
+        Z, y = self.regression(law, j)
+        if Z.shape[1] > self._independent / 2:
+            return np.inf
+        square = np.mean((y - Z @ least_squares(Z, y)) ** 2) / (1 - Z.shape[1] / self._independent)
+        return float(square + _LEAST_MISFIT**2 * self.u[self.rows, j].var())
+
+    def _is_smooth(self, law: Law, j: int) -> bool:
+        """Whether the misfit is well above that of white noise, such as the sensors'."""
+        Z, y = self.regression(law, j)
+        theta = least_squares(Z, y)[: self.log.n]
+        (now, error, _), (then, next_error, _) = (law.terms(self.log, j, self.rows + k) for k in (0, 1))
+        white = np.mean((then - now - (next_error - error) @ theta) ** 2) / 2 * np.sum(self.shape**2)
+        return self.misfit(law, j) > _PRICE * (white + _LEAST_MISFIT**2 * self.u[self.rows, j].var())
+
+    def best_law(self, j: int) -> Law:
+        """The set of faults that explains input j best, at its price."""
+        laws = [Law(), self._lagged(Law(), j)]
+        if self._is_smooth(Law(), j):  # feedforward and drift leave a smooth trace
+            is_explained = self.misfit(laws[1], j) <= _PRICE * self._noise_misfit(laws[1], j)
+            for feedforward in [] if is_explained else self._shifts_of_reference():
+                laws += [Law(feedforward=feedforward), self._lagged(Law(feedforward=feedforward), j)]
+            for law in list(laws):
+                drifting = self._drifting(law, j)
+                laws.append(self._drifting(self._lagged(drifting, j), j) if any(law.lags) else drifting)
+        return min(laws, key=lambda law: self._priced(law, j, *laws[:2]))
+
+    def _priced(self, law: Law, j: int, plain: Law, lagged: Law) -> float:
+        # Other signals can stand in for noisy sensors, which earns a fault nothing. But lags at which the law is
+        # exact show that the controller saw those very samples.
+        misfit = self.misfit(law, j)
+        if law.feedforward:
+            misfit = max(misfit, self._noise_misfit(lagged, j))
+        elif misfit > self._noise_misfit(law, j) / _EXACT:
+            misfit = max(misfit, self._noise_misfit(plain, j))
+        faults = len(set(law.lags) - {0}) + (0 if law.change is None else 1)
+        if law.feedforward:
+            faults += 2  # it can imitate a lag, which is the simpler cause
+        if not faults or not self._is_smooth(law, j):
+            return misfit * _PRICE**faults
+        # A smooth residual has about as many independent values as changes of sign. A few terms fit a few by chance.
+        swings = np.count_nonzero(np.diff(np.sign(self.residual(plain, j))))
+        return misfit * _PRICE_IF_SMOOTH**faults if swings > 3 * self.regression(law, j)[0].shape[1] else np.inf
+
+    def _noise_misfit(self, law: Law, j: int) -> float:
+        gain = least_squares(*self.regression(law, j))[: self.log.n]
+        return float(gain**2 @ self._noise * np.sum(self.shape**2))
+
+    def _shifts_of_reference(self) -> list[tuple[list[int], Array]]:
+        """The feedforward's terms, if the reference moves."""
+        if not np.ptp(self.log.r, axis=0).any():
+            return []
+        shifts = [0, *(sign * 2**k for k in range(self.reach.bit_length()) for sign in (1, -1))]
+        bank = np.hstack([self.r[self.rows + shift] for shift in shifts])
+        scale = column_norms(bank)
+        _, singular, Vt = np.linalg.svd((bank - bank.mean(axis=0)) / scale, full_matrices=False)
+        return [(shifts, (Vt[singular > _INDEPENDENT * singular[0]] / scale).T)]
+
+    def _lagged(self, law: Law, j: int) -> Law:
+        """The law at its best lags: scan whole ones, refine them, and round them where that costs little."""
+        # Directions in (state, reference, probing) that can be told apart.
+        moves = [np.array([1.0, 1.0, 0.0])]
+        if np.ptp(self.log.r, axis=0).any() and not law.feedforward:
+            moves.append(np.array([0.0, 1.0, 0.0]))
+        if self.log.w[:, j].any():
+            moves.append(np.array([0.0, 0.0, 1.0]))
+
+        def at(sizes: Array) -> Law:
+            return replace(law, lags=Lags(*np.clip(sizes @ moves, -self.reach, self.reach).tolist()))
+
+        def best(candidates: list[Array]) -> Array:
+            return min(candidates, key=lambda sizes: self.misfit(at(sizes), j))
+
+        units = np.eye(len(moves))
+        directions = [*units, units[0] + units[-1]] if self.log.w[:, j].any() else list(units)
+        scanned = [sign * lag * each for lag in LAGS if lag <= self.reach for sign in (1, -1) for each in directions]
+        start = best([0 * units[0], *scanned])
+        size = norm(self.residual(at(start), j)) or 1.0
+        exact = gauss_newton(lambda sizes: self.residual(at(sizes), j) / size, start + 0.1, ftol=1e-3, max_nfev=15).x
+        whole = best([start, *(np.floor(exact) + corner for corner in product([0, 1], repeat=len(moves)))])
+        if self.log.sampling.dt or self.misfit(at(whole), j) <= _WHOLE * self.misfit(at(exact), j):
+            return at(whole)
+        # Only the states can be late by part of a sample, as through a filter. The rest are rows of a table.
+        return at(np.append(exact[0].round(2), exact[1:].round()))
+
+    def _drifting(self, law: Law, j: int) -> Law:
+        """The law with drift, whose step is at the row where it explains most."""
+        Z, y = self.regression(replace(law, change=None), j)
+        basis, error = column_space(Z), Z[:, : self.log.n] / column_norms(Z[:, : self.log.n])
+        # For every row at once: the normal equations of the error before it, with Z projected out.
+        overlap = np.cumsum(error[:, :, None] * basis[:, None], axis=0)
+        gram = np.cumsum(error[:, :, None] * error[:, None], axis=0) - overlap @ overlap.mT
+        moment = np.cumsum(error * (y - basis @ (basis.T @ y))[:, None], axis=0)[:, :, None]
+        explained = moment.mT @ np.linalg.solve(gram + _INDEPENDENT**2 * np.eye(self.log.n), moment)
+        edge = len(y) // BLOCKS
+        return replace(law, change=int(self.rows[edge + 1 + np.argmax(explained[edge : -edge - 1])]))
+
+    def gains_around_change(self, law: Law, j: int) -> list[Array]:
+        """Input j's row of F, before the change and after it."""
+        Z, y = self.regression(replace(law, change=None), j)
+        is_after, n = (self.rows >= law.change)[:, None], self.log.n
+        theta = least_squares(np.hstack([np.where(is_after, Z[:, :n], 0.0), Z]), y)
+        return [-theta[n : 2 * n], -theta[n : 2 * n] - theta[:n]]
+
+
+def sample_residual(log: Log, law: Law, j: int) -> tuple[Array, Array]:
+    """Input j at each sample, and what its law without drift leaves of it."""
+    rows = log.rows(*law.margins)
+    feedback, error, ahead = law.terms(log, j, rows)
+    Z = np.column_stack([error, ahead, np.ones(len(rows))])
+    return log.u[rows, j], feedback - Z @ least_squares(Z, feedback)
+
+
+def smooth_share(u: Array, residual: Array) -> float:
+    """The share of an input that is left over and changes slowly, or zero if it is too small to bias a gain."""
+    smooth = float(np.sum(residual[1:] * residual[:-1]))
+    share = max(smooth, 0.0) ** 0.5 / (norm(u - u.mean(axis=0)) or np.inf)
+    return share if smooth > norm(residual) ** 2 / 2 and share > _LEAST_SMOOTH_SHARE else 0.0

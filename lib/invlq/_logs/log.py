@@ -1,0 +1,160 @@
+"""Recordings of the whole state, prepared once for every test and fit."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base import checks as check
+from .._base.errors import ExcitationError, InputError
+from .._base.linalg import Array, split_inputs
+from .._game.plant import Plant
+from .._signals.recording import Recording, as_recordings
+from .._signals.sampling import in_time_of, sampling_of
+from .excitation import check_excitation
+from .step_equations import StepIntegrals
+
+
+class Log:
+    """The samples of several recordings, laid end to end: t, x, u, the probing w and the reference r.
+
+    What was not logged is zero. The columns of [x, u, w, r] are the log's channels.
+    """
+
+    def __init__(self, recordings: Sequence[Recording]) -> None:
+        self.recordings, self.sampling = list(recordings), sampling_of(recordings)
+        self.n, self.input_sizes = recordings[0].n_states, recordings[0].input_sizes
+        self.m = sum(self.input_sizes)
+        self.has_probe = all(recording.probe is not None for recording in recordings)
+        self.t = np.concatenate([recording.t for recording in recordings])
+        self._table = np.vstack([_channels(recording) for recording in recordings])
+        self.x, self.u, self.w, self.r = self.split(self._table.T, transposed=True)
+        self.names = channel_names(recordings[0], "x")
+        self.segments, first = [], 0
+        for recording in recordings:
+            self.segments += [slice(first + part.start, first + part.stop) for part in recording.segments]
+            first += len(recording.t)
+
+    @classmethod
+    def of(cls, recording: Any, plant: Plant | None = None, discrete: bool | None = None) -> "Log":
+        """Check what the user gave. The log takes the kind of time of the plant, if one is given."""
+        recordings = as_recordings(recording)
+        n, sizes = recordings[0].n_states, recordings[0].input_sizes
+        if plant is not None:
+            check.instance(plant, Plant, "plant")
+            if (plant.n_states, plant.input_sizes) != (n, sizes):
+                raise InputError(
+                    f"plant has {plant.n_states} states and input sizes {plant.input_sizes}, unlike the recording."
+                )
+        check_reference(recordings, n)
+        return cls(in_time_of(recordings, plant, discrete))
+
+    def split(self, values: Array, transposed: bool = False) -> list[Array]:
+        """Cut what has an entry per channel into the parts of x, u, w and r."""
+        parts = split_inputs(values, [self.n, self.m, self.m, self.n], axis=0)
+        return [part.T for part in parts] if transposed else parts
+
+    @cached_property
+    def steps(self) -> StepIntegrals:
+        return StepIntegrals(self.recordings, self.segments, self.sampling.step)
+
+    @cached_property
+    def lack_of_excitation(self) -> ExcitationError | None:
+        """Why A cannot be told from B, if it cannot."""
+        try:
+            check_excitation(self.recordings)
+        except ExcitationError as error:
+            return error
+        return None
+
+    @property
+    def longest(self) -> int:
+        return max(segment.stop - segment.start for segment in self.segments)
+
+    def rows(self, before: int, after: int) -> Array:
+        """The samples that have this many before them and after them in their own segment."""
+        return np.concatenate([np.arange(part.start + before, part.stop - after) for part in self.segments])
+
+    def less(self, offsets: Array) -> "Log":
+        """With the offsets of [x, u] taken out."""
+        table = self._table - np.append(offsets, np.zeros(len(offsets)))
+        return self._rebuilt(np.arange(len(table)), table, flip_hold=False)
+
+    def aligned(self, lateness: Array, flip_hold: bool = False) -> "Log":
+        """With each channel moved back by its lateness, in samples. The rows that a channel then lacks are lost."""
+        if not lateness.any() and not flip_hold:
+            return self
+        rows = self.rows(*margins(-lateness))
+        columns = [at_lag(column, rows, -late) for column, late in zip(self._table.T, lateness)]
+        return self._rebuilt(rows, np.column_stack(columns), flip_hold)
+
+    def head(self, samples: int) -> "Log":
+        """The first samples of the longest segment, or the whole log if that has no more."""
+        if self.longest <= samples:
+            return self
+        rows = max(self.segments, key=lambda part: part.stop - part.start).start + np.arange(samples)
+        return self._rebuilt(rows, self._table[rows], flip_hold=False)
+
+    def _rebuilt(self, rows: Array, table: Array, flip_hold: bool) -> "Log":
+        """A log with these values at these rows, in recordings like those that the rows came from."""
+        recordings, first = [], 0
+        for old in self.recordings:
+            own = slice(*np.searchsorted(rows, [first, first + len(old.t)]))
+            kept, first = rows[own] - first, first + len(old.t)
+            if len(kept) < 2:
+                continue
+            x, u, w, r = self.split(table[own].T, transposed=True)
+            changes = {
+                "t": old.t[kept],
+                "x": x,
+                "u": split_inputs(u, self.input_sizes, axis=1),
+                "probe": None if old.probe is None else split_inputs(w, self.input_sizes, axis=1),
+                "reference": None if old.reference is None else r,
+                "breaks": sorted(set(np.searchsorted(kept, old.breaks).tolist()) - {0, len(kept)}),
+            }
+            recordings.append(old._with(**changes, hold=old.hold != flip_hold, notes=list(old.notes)))
+        if not recordings:
+            raise ExcitationError("No samples are left at this delay.")
+        return Log(recordings)
+
+
+def _channels(recording: Recording) -> Array:
+    w = recording.probe or [np.zeros_like(u_i) for u_i in recording.u]
+    r = np.zeros_like(recording.x) if recording.reference is None else recording.reference
+    return np.hstack([recording.x, *recording.u, *w, r])
+
+
+def check_reference(recordings: Sequence[Recording], states: int) -> None:
+    for recording in recordings:
+        if recording.reference is not None and recording.reference.shape[1] != states:
+            raise InputError(
+                f"reference has {recording.reference.shape[1]} column(s); expected {states}, one for each state. "
+                "Give zeros, or None in place of a name, for a state that has none."
+            )
+
+
+def channel_names(recording: Recording, symbol: str) -> list[str]:
+    """The measured signals under this symbol, and then the inputs."""
+    names = [f"{symbol}[{k}]" for k in range(recording.n_states)]
+    for i, size in enumerate(recording.input_sizes):
+        names += [f"u[{i}]"] if size == 1 else [f"u[{i}][{k}]" for k in range(size)]
+    return names
+
+
+def at_lag(signal: Array, rows: Array, lag: float) -> Array:
+    """signal[rows − lag]. Between samples, it is the cubic through the four nearest."""
+    whole = math.floor(-lag)
+    s = -lag - whole
+    if s == 0:
+        return signal[rows + whole]
+    weights = [-s * (s - 1) * (s - 2), 3 * (s * s - 1) * (s - 2), -3 * s * (s + 1) * (s - 2), s * (s * s - 1)]
+    return np.sum([weight / 6 * signal[rows + whole + k] for k, weight in enumerate(weights, -1)], axis=0)
+
+
+def margins(lags: Any) -> tuple[int, int]:
+    """The samples that `at_lag` needs before a row and after it, for all of these lags."""
+    lags = np.asarray(lags, dtype=float)
+    between = np.where(lags % 1 > 0, 1, 0)
+    return int(max(np.max(np.ceil(lags) + between), 0)), int(max(np.max(np.ceil(-lags) + between), 0))

@@ -1,0 +1,100 @@
+"""The plant's regression, summed under smooth windows that average the sensor noise out."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._base.errors import ExcitationError
+from .._base.linalg import Array, column_norms, least_squares, split_inputs
+from .block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
+from .log import Log
+from .step_equations import StepIntegrals
+
+OVERLAP = 4  # windows that cover each step
+FEWEST_WINDOWS = OVERLAP * BLOCKS  # one whole window for each block
+_NARROWEST, _WIDTH_PER_PACE = 8, 4
+
+
+def window_shape(width: int) -> Array:
+    """φ = (1 − s²)², at the middles s of the steps between −1 and 1."""
+    s = (np.arange(width) + 0.5) * 2 / width - 1
+    return (1 - s**2) ** 2
+
+
+def window_starts(steps: StepIntegrals, width: int) -> list[range]:
+    return [range(0, length - width + 1, max(width // OVERLAP, 1)) for length in steps.lengths]
+
+
+def count_windows(steps: StepIntegrals, width: int) -> int:
+    return sum(map(len, window_starts(steps, width)))
+
+
+def natural_width(log: Log, fewest: int = FEWEST_WINDOWS) -> int:
+    """A few times the steps in which the inputs change by their own size, if that leaves enough windows."""
+    pace = np.median(column_norms(log.u - log.u.mean(axis=0)) / column_norms(np.diff(log.u, axis=0)))
+    width = 2 ** round(math.log2(max(_WIDTH_PER_PACE * pace, _NARROWEST)))
+    while width > 1 and count_windows(log.steps, width) < fewest:
+        width //= 2
+    return int(width)
+
+
+class Windows:
+    """Δx = A ∫x + B ∫u + c Δt, summed under windows of ``width`` steps. The constant c is there for offsets."""
+
+    def __init__(self, log: Log, width: int) -> None:
+        self.log, self.steps, self.width = log, log.steps, width
+        self._starts, self._shape = window_starts(self.steps, width), window_shape(width)
+        if not any(self._starts):
+            raise ExcitationError(f"Too few samples: no segment has {width} steps.")
+        self.position = self.steps.positions(self._starts, width)
+        self.first_steps = np.round(self.position * self.steps.total - width / 2).astype(int)
+        sizes = [log.n + log.m, log.n, 1]
+        self.Z, self.rise, self.duration = split_inputs(self.sums(self.steps.table), sizes, axis=1)
+
+    def sums(self, values: Array) -> Array:
+        """Of any rows that go with the steps."""
+        pairs = zip(self.steps.by_segment(values), self._starts)
+        return np.vstack([sliding_window_view(own, self.width, 0)[:: at.step] @ self._shape for own, at in pairs if at])
+
+    def regression(self, Z: Array, noise: Array, most: float) -> BlockRegression | None:
+        """Of Δx on Z, which starts with ∫x, without the bias of white noise on x of these variances.
+
+        That noise adds σ² Σ(φ Δt)² to each window's Gram matrix. None if it is over the share ``most`` of some
+        direction, or if Z's columns are dependent.
+        """
+        if not has_independent_columns(Z):
+            return None
+        # Each sample counts half in the steps before and after it.
+        gain = np.sum(np.convolve(self._shape, [0.5, 0.5]) ** 2) / self._shape.sum() ** 2
+        spread = np.bincount(block_of(self.position), gain * self.duration[:, 0] ** 2, BLOCKS)
+        return BlockRegression.of(Z, self.rise, self.position).without_noise(noise, spread, most)
+
+    def share(self, residual: Array) -> Array:
+        """The share of each state's motion that a residual is."""
+        return np.linalg.norm(residual, axis=0) / column_norms(self.rise)
+
+    @cached_property
+    def fit(self) -> Array:
+        """[A, B, c]ᵀ, by plain least squares."""
+        return least_squares(np.hstack([self.Z, self.duration]), self.rise)
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.rise - np.hstack([self.Z, self.duration]) @ self.fit
+
+    @property
+    def misfit(self) -> Array:
+        return self.share(self.residual)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The variance of the sensor noise."""
+        return self.steps.noise_variance(self.fit[:-1])
+
+    def noise_misfit(self) -> Array:
+        """The `misfit` that this noise alone would cause."""
+        per_window = self.noise * np.sum(np.diff(self._shape, prepend=0, append=0) ** 2)
+        per_window += self.fit[: self.log.n].T ** 2 @ self.noise * self.steps.typical**2 * np.sum(self._shape**2)
+        return np.sqrt(len(self.rise) * per_window) / column_norms(self.rise)
