@@ -72,6 +72,7 @@ def parse(value: Any, *, lists: bool = True) -> Any:
             parsed = yaml.safe_load(text if text.startswith("[") else f"[{text}]")
         except yaml.YAMLError:
             raise InputError(f"{value!r} is not a list; write it like \"['x1', 'x2']\".") from None
+        parsed = [None if entry == "None" else entry for entry in parsed]  # YAML's word for it is null
     return list(parsed) if isinstance(parsed, tuple) else parsed
 
 

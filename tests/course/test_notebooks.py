@@ -1,6 +1,7 @@
 """Each notebook under papermill with changed parameters. nbval runs them with the defaults."""
 
 import os
+import re
 from pathlib import Path
 
 import handouts
@@ -31,8 +32,9 @@ CHANGED = {
     "11": {"speed_variance": 4},
     "12": {"first_outputs": "[2, 0]"},
     "13": {"minutes": 30, "seed": 2},
+    "14": {"seed": 3},
 }
-READING_ORDER = [0, 1, 2, 3, 4, 5, 6, 11, 12, 7, 13, 8, 9, 10, 0]
+READING_ORDER = [0, 1, 2, 3, 4, 5, 6, 11, 12, 7, 13, 14, 8, 9, 10, 0]
 LESSONS = NOTEBOOKS[:9] + NOTEBOOKS[11:]
 
 
@@ -158,6 +160,23 @@ def test_template_in_discrete_time_carries_the_diagnosis(tmp_path):
     assert "DO NOT RELY on these costs.\n- The log has an offset" in run("09", tmp_path, resamples=20, **options)
     assert "support these costs.\n- Corrected" in run("09", tmp_path, resamples=20, correct="true", **options)
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 0.05)
+
+
+def test_tracked_file_without_times(tmp_path):
+    cart, rates = examples.shared_cart(), np.array([0.5, 1.3, 2.9, 4.7])
+    log = invlq.simulate(
+        cart.plant, cart.K, 40, probing=None, noise=1e-3, reference=lambda t: [np.sin(rates * t).sum(), 0]
+    )
+    table = np.column_stack([log.x[1:], log.reference[1:, 0], log.u[0][:-1], log.u[1][1:]])
+    np.savetxt(tmp_path / "log.csv", table, delimiter=",", header="p,v,goal,a,b")
+    invlq.save(tmp_path / "cart.json", cart.plant)
+    options = {"path": "log.csv", "time": "None", "dt": 0.01, "states": "[p, v]", "inputs": "[a, b]", "hold": "false"}
+    options |= {"reference": "[goal, None]", "model": "cart.json"}
+    assert re.search(
+        r"u\[0\] 1 sample.s. late.*\nplayer 1 has the weights \[(8\.|7\.9)", run("14", tmp_path, **options)
+    )
+    assert "support these costs" in run("09", tmp_path, correct=True, resamples=20, **options)
+    assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, cart.game.Q, 0.05)
 
 
 def test_platoon_flags_a_driver_who_is_not_linear_feedback(tmp_path):
