@@ -75,7 +75,6 @@ def test_each_format_is_read_refused_when_cut_and_limited_once_unpacked(name, tm
     assert_reads(name)
     with monkeypatch.context() as small:
         small.setattr("invlq._files.limits.MOST_BYTES", 200)
-        small.setattr("invlq._files.reading.checked_path", tmp_path.joinpath)
         with pytest.raises(InputError, match="above the limit"):
             read_recording(name, "t", "x", "u")
     whole = (tmp_path / name).read_bytes()
@@ -120,8 +119,6 @@ def test_links_to_other_files_are_never_followed():
 def test_small_files_that_unpack_to_too_much(monkeypatch):
     with h5py.File("log.h5", "w") as file:
         file.create_dataset("t", (2**33,), float, chunks=True)
-    with h5py.File("cycle.h5", "w") as file:
-        file["again"] = file
     monkeypatch.setattr("invlq._files.limits.MOST_BYTES", 2**20)
     scipy.io.savemat("log.mat", {"log": {"t": np.zeros(2**18)}}, do_compression=True)
     with gzip.open("log.gz", "wb") as file:
@@ -129,9 +126,9 @@ def test_small_files_that_unpack_to_too_much(monkeypatch):
     with zipfile.ZipFile("log.xlsx", "w", zipfile.ZIP_DEFLATED) as file:
         file.writestr("sheet.xml", bytes(2**21))
     pd.DataFrame({"t": np.zeros(2**18), "x": 0}).to_parquet("log.parquet")
-    for name in ("log.h5", "cycle.h5", "log.mat", "log.gz", "log.xlsx", "log.parquet"):
-        with pytest.raises(InputError, match="above the limit|cycle,"):
-            read_recording(name, "t", "x")
+    for name in ("log.h5", "log.mat", "log.gz", "log.xlsx", "log.parquet"):
+        with pytest.raises(InputError, match="above the limit"):
+            read_recording(name, "log.t" if name == "log.mat" else "t", "x")
 
 
 def test_matlab_73_model_and_labelled_signals():

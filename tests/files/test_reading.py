@@ -67,7 +67,7 @@ def test_files_as_people_save_them(read, content):
         ("", "no header"),
         (CLEAN.splitlines()[0], "no rows of data"),
         (CLEAN.replace(",v,", ",w,"), "no column 'v'. Found: 't', 'Höhe', 'w'"),
-        (CLEAN.replace("u\n", "u,v\n"), "'v' matches columns 3 and 5"),
+        (CLEAN.replace("u\n", "u,v\n"), "'v' is ambiguous.*:,3.*:,5"),
         (CLEAN.replace("2.5", "2.5x"), "row 3, column 'Höhe': '2.5x' is not a number"),
         (CLEAN.replace("2.5", "2_5"), "row 3, column 'Höhe'"),
         (CLEAN.replace("2.5", "inf"), "row 3, column 'Höhe'.*infinite"),

@@ -13,7 +13,7 @@ from .._base.linalg import Array, first_true
 from .cells import decimal_mark, is_missing, is_number, parse_numbers, whole_numbers
 from .columns import Columns, Selection
 from .rates import at_one_rate, blank_rows
-from .stamps import NUMERIC_TIMES, in_seconds, parse_times
+from .stamps import NUMERIC_TIMES, days_of_cells, in_seconds, parse_times
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,8 @@ def _numeric(columns: Columns, time: Any, reading: Reading, notes: list[str]) ->
         raise InputError("Give either the name of the time column, or time=None and the step dt between rows.")
     if reading.dt is not None:
         data[time], unit = np.arange(len(columns.rows)) * check.positive(reading.dt, "dt"), unit or "s"
+    if isinstance(data[time], list) and (days := days_of_cells(data[time])) is not None:
+        data[time], unit = days, "days"
     if isinstance(data[time], list):
         first = list(islice((cell for cell in data[time] if not is_missing(cell)), 3))
         if first and time_format not in NUMERIC_TIMES and (time_format or not any(map(is_number, first))):
@@ -97,7 +99,31 @@ def _numeric(columns: Columns, time: Any, reading: Reading, notes: list[str]) ->
     for name in text:
         data[name] = parse_numbers(data[name], mark, reading.decimal is not None, partial(columns.place, name))
     t = in_seconds(data.pop(time), unit, locate, notes)
+    if unit is None:
+        t = _at_stated_step(t, columns, time, notes)
     return t, {name: np.array(data.pop(name), dtype=float).reshape(len(t), -1) for name in list(data)}
+
+
+def _at_stated_step(t: Array, columns: Columns, time: Any, notes: list[str]) -> Array:
+    """A time column may be blank, or hold sample numbers, while the step stands elsewhere in the file."""
+    if np.isnan(t).all() and columns.step:
+        # Each of LabVIEW's segments has a clock of its own.
+        return np.concatenate([np.arange(len(part)) for part in np.split(t, list(columns.restarts))]) * columns.step
+    known = t[np.isfinite(t)]
+    if len(known) < 2 or np.any(known % 1) or np.median(np.diff(known)) != 1 or columns.step == 1:
+        return t
+    if columns.step:
+        notes.append(
+            f"{columns.source}: column {time!r} counts samples, so it was multiplied by the step that the file states, "
+            f"{columns.step:g}. Pass time_unit='s' to take it as it is."
+        )
+        return t * columns.step
+    if columns.counts:
+        notes.append(
+            f"{columns.source}: column {time!r} seems to count samples, and was taken for seconds. Pass time=None and "
+            "the step as dt=, or time_unit='s' to confirm it."
+        )
+    return t
 
 
 def _skipped_rows(columns: Columns, notes: list[str]) -> list[int]:

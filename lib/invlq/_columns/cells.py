@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,26 @@ _NUMBER = {
     )
     for decimal, group in (".,", ",.")
 }
+
+
+class Typed(str):
+    """A cell that its file stored as a number. It has a text for the tests of rows, but is never parsed."""
+
+    value: float
+    is_date: bool
+
+    def __new__(cls, text: str, value: float, is_date: bool = False) -> "Typed":
+        cell = super().__new__(cls, text)
+        cell.value, cell.is_date = value, is_date  # a date's value is in days
+        return cell
+
+
+def cell_of(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, Real | Decimal):
+        return Typed(str(value) if isinstance(value, Integral) else repr(float(value)), float(value))
+    return "" if value is None else str(value)
 
 
 def is_missing(cell: str) -> bool:
@@ -38,7 +60,7 @@ def decimal_mark(columns: Sequence[Sequence[str]]) -> str | None:
     if not any("," in cell for column in columns for cell in column):
         return "."
     for row in zip(*columns):
-        for cell in map(_tidy, row):
+        for cell in (_tidy(cell) for cell in row if not isinstance(cell, Typed)):
             marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
             if len(marks) == 1:
                 return marks[0]
@@ -49,12 +71,13 @@ def parse_numbers(cells: Sequence[str], decimal: str | None, is_stated: bool, lo
     """Floats, with NaN for missing cells. ``is_stated`` is whether the user gave the decimal mark."""
     group = "." if decimal == "," else ","
     text = "\n".join(cells)
-    if group not in text and "_" not in text:
+    if group not in text and "_" not in text and not any(isinstance(cell, Typed) for cell in cells):
         try:
             return np.array([float(cell.replace(",", ".")) for cell in cells])
         except ValueError:
             pass
-    values, tidied = np.full(len(cells), np.nan), [_tidy(cell) for cell in cells]
+    values = np.array([cell.value if isinstance(cell, Typed) else np.nan for cell in cells])
+    tidied = ["" if isinstance(cell, Typed) else _tidy(cell) for cell in cells]
     may_group = is_stated or any(group in cell and decimal and decimal in cell for cell in tidied)
     for k, cell in enumerate(tidied):
         if is_missing(cell):

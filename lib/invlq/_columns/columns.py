@@ -1,7 +1,5 @@
 """Named columns, which is all that a file format has to yield."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +8,8 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.errors import InputError, require
+from .cells import cell_of
+from .names import positions
 from .stamps import elapsed_seconds
 
 
@@ -35,7 +35,8 @@ class Selection:
 class Columns:
     """The chosen columns by name, each a list of text cells or an array, and each row's label in its source.
 
-    ``restarts`` are the rows that follow a repeated header, and ``notes`` says what the reader dropped.
+    ``restarts`` are the rows that follow a repeated header, and ``notes`` says what the reader dropped. ``step``
+    is the time between rows, if the file states it, and ``counts`` whether it calls its time column a count of samples.
     """
 
     source: str
@@ -43,6 +44,8 @@ class Columns:
     rows: Sequence[Any]
     restarts: Sequence[int] = ()
     notes: Sequence[str] = ()
+    step: float | None = None
+    counts: bool = False
 
     def place(self, name: Any, k: int) -> str:
         return f"{self.source}, row {self.rows[k]}, column {name!r}"
@@ -56,42 +59,14 @@ def _names(value: Any, what: str) -> list[Any]:
     return names
 
 
-def _spellings(name: Any) -> tuple[str, ...]:
-    """A name without stray spaces, in any case, without a logger's leading # or %, and without a unit in brackets."""
-    spaced = " ".join(unicodedata.normalize("NFKC", str(name)).replace("\u200b", "").split()).strip("\ufeff\"' ")
-    bare = spaced.casefold().lstrip("#%/ ") or spaced
-    return spaced, spaced.casefold(), bare, re.sub(r" ?(\[.*\]|\(.*\))$", "", bare)
-
-
-def matches(name: Any, header: Sequence[Any]) -> list[int]:
-    """Positions of the name in the header, under the strictest spelling that finds it."""
-    wanted, present = _spellings(name), [_spellings(title) for title in header]
-    for level in range(4):
-        # A unit that the user spelled out must match: "v [m/s]" is not "v [km/h]".
-        if found := [k for k, title in enumerate(present) if title[level] == wanted[min(level, 2)]]:
-            return found
-    return []
-
-
-def positions(names: Sequence[Any], header: Sequence[Any], source: str) -> dict[Any, int]:
-    found = {name: matches(name, header) for name in names}
-    for name, places in found.items():
-        if not places:
-            shown = ", ".join(f"{title!r:.30}" for title in header[:40])
-            raise InputError(f"{source}: there is no column {name!r}. Found: {shown}.")
-        if len(places) > 1:
-            raise InputError(f"{source}: {name!r} matches columns {places[0] + 1} and {places[1] + 1}; rename one.")
-        if twin := [other for other in found if other != name and found[other] == places]:
-            raise InputError(f"{source}: {name!r} and {twin[0]!r} both match only column {places[0] + 1}.")
-    return {name: places[0] for name, places in found.items()}
-
-
 def frame_columns(frame: Any, selection: Selection, source: str, time_in_index: bool = False) -> Columns:
-    """With ``time_in_index``, the index is the column None."""
+    """A named index counts as a column. With ``time_in_index``, the index is also the column None."""
     pd = require("pandas", "files", "Reading a DataFrame")
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
-    chosen = {name: frame.iloc[:, k] for name, k in positions(selection.names, list(frame.columns), source).items()}
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    table = frame.reset_index(levels) if levels else frame
+    chosen = {name: table.iloc[:, k] for name, k in positions(selection.names, list(table.columns), source).items()}
     if time_in_index:
         chosen[None] = frame.index.to_series()
     data: dict[Any, Any] = {}
@@ -103,5 +78,5 @@ def frame_columns(frame: Any, selection: Selection, source: str, time_in_index: 
         elif column.dtype.kind in "biuf":
             data[name] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
-            data[name] = [str(cell) for cell in column]
+            data[name] = [cell_of(value) for value in column]
     return Columns(source, data, frame.index)

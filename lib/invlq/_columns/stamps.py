@@ -10,7 +10,7 @@ import numpy as np
 from .._base import checks as check
 from .._base.errors import InputError, require
 from .._base.linalg import Array, first_true
-from .cells import Locate, is_missing
+from .cells import Locate, Typed, is_missing
 
 _DAY = 86400
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "days": _DAY}
@@ -79,10 +79,24 @@ def parse_times(cells: Sequence[str], time_format: str | None, locate: Locate) -
             f"{locate(k)}: {cells[k]!r} could be day-first or month-first. "
             "Pass time_format, such as '%d/%m/%Y %H:%M:%S.%f'."
         )
-    if _CLOCK.match(text.dropna().iloc[0]):  # without a date, a fall of over half a day is midnight
-        known = np.flatnonzero(~np.isnan(valid[0]))
-        valid[0][known[1:]] += _DAY * np.cumsum(np.diff(valid[0][known]) < -_DAY / 2)
-    return valid[0]
+    return _past_midnight(valid[0], _DAY) if _CLOCK.match(text.dropna().iloc[0]) else valid[0]
+
+
+def days_of_cells(cells: Sequence[str]) -> Array | None:
+    """The day numbers of a spreadsheet's dates and times, or None if the cells hold anything else."""
+    if not all((isinstance(cell, Typed) and cell.is_date) or is_missing(cell) for cell in cells):
+        return None
+    days = np.array([cell.value if isinstance(cell, Typed) else np.nan for cell in cells])
+    if np.isnan(days).all():
+        return None
+    return _past_midnight(days, 1) if np.nanmax(days) < 1 else days
+
+
+def _past_midnight(readings: Array, day: float) -> Array:
+    """Without a date, a fall of over half a day is midnight."""
+    known = np.flatnonzero(~np.isnan(readings))
+    readings[known[1:]] += day * np.cumsum(np.diff(readings[known]) < -day / 2)
+    return readings
 
 
 def _readings(pd: Any, text: Any) -> list[Any]:

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._base.linalg import Array
 from .._columns.cells import decimal_mark, is_number
-from .._columns.columns import Columns, Selection, positions
+from .._columns.columns import Columns, Selection
+from .._columns.names import positions
 from .._columns.stamps import NUMERIC_TIMES
+from .instruments import with_stated_time
 from .rows import data_rows
 from .text_file import find_header, open_unpacked, text_rows
 
@@ -43,7 +45,8 @@ class _Layout:
     def __init__(
         self, head: bytes, selection: Selection, decimal: str | None, time_format: str | None, path: Path
     ) -> None:
-        text, self._delimiter, header_line, header = find_header(head, selection.names, None, path)
+        text, self._delimiter, header_line, self._head = find_header(head, selection.names, None, path)
+        header, self._header_line = self._head[header_line - 1], header_line
         self._source, self._places = str(path), positions(selection.names, header, str(path))
         places = list(self._places.values())
         sample = list(
@@ -82,7 +85,8 @@ class _Layout:
                 pieces.append(self._table(lines))
         data = {name: np.concatenate([piece[str(k)] for piece in pieces]) for name, k in self._places.items()}
         data = {name: column.tolist() if column.dtype.hasobject else column for name, column in data.items()}
-        return Columns(self._source, data, range(self._first_line, self._first_line + sum(map(len, pieces))))
+        columns = Columns(self._source, data, range(self._first_line, self._first_line + sum(map(len, pieces))))
+        return with_stated_time(columns, self._head, self._header_line, self._places)
 
     def _lines(self, text: str) -> list[str]:
         if self._decimal == ",":

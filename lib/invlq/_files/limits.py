@@ -1,6 +1,5 @@
 """What every reader checks: that a file exists, is not too large once unpacked, and is not damaged."""
 
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,19 +11,19 @@ MOST_BYTES = 2**29
 
 
 def checked_path(path: Any) -> Path:
-    """The path of an existing file within the size limit."""
+    """The path of an existing file."""
     try:
         file = Path(path).expanduser()
     except TypeError:
         raise InputError(f"path must be a file name; got {type(path).__name__}.") from None
     if file.is_dir():
         raise InputError(f"{file} is a folder; expected a file.")
-    Budget(file).spend(file.stat().st_size)
+    file.stat()
     return file
 
 
 class Budget:
-    """Counts the bytes that a file unpacks to. Readers spend before they allocate."""
+    """Counts the bytes that are read from a file, once unpacked. Readers spend before they allocate."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._spent = path, 0
@@ -36,12 +35,6 @@ class Budget:
                 f"{self._path} holds at least {self._spent / 2**20:.0f} MiB, above the limit of {MOST_BYTES // 2**20} "
                 "MiB. Split it, or load it yourself and build a Recording from the arrays."
             )
-
-
-def check_archive(path: Path) -> None:
-    """Python's zipfile never unpacks more than a member declares."""
-    with zipfile.ZipFile(path) as archive:
-        Budget(path).spend(sum(member.file_size for member in archive.infolist()))
 
 
 @contextmanager

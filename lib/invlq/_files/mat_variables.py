@@ -1,77 +1,142 @@
-"""The variables of a MATLAB file."""
+"""The variables of a MATLAB file. SciPy reads a whole file or nothing, so each variable is given to it apart."""
 
 import io
 import math
+import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 
 from .hdf5_variables import hdf5_tree
-from .limits import MOST_BYTES, Budget, reading
-from .variables import MATLAB_OBJECT
+from .limits import Budget, reading
+from .variables import MATLAB_OBJECT, Stored
 
 _HEADER = 128  # bytes
-_COMPRESSED, _OBJECT_CLASS = 15, 17
-_PIECE = 2**22
+_MATRIX, _COMPRESSED = 14, 15  # types of elements
+_NUMBERS_OR_TEXT = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the other types
+_CELL, _STRUCT, _OBJECT = 1, 2, 17  # classes of arrays
+_PIECE, _PEEK = 2**22, 2**12
 
 
-def mat_tree(path: Path) -> dict[str, Any]:
+class _Element(NamedTuple):
+    """One variable: its place in the file, whether it is compressed there, and its class."""
+
+    start: int
+    size: int
+    is_packed: bool
+    kind: int
+
+
+@contextmanager
+def mat_tree(path: Path, wanted: Sequence[Any]) -> Iterator[dict[str, Any]]:
+    """Structs and cells must be read to list their contents. That is done only if a ``wanted`` name may be in them."""
     with reading(path, "a MATLAB file"), path.open("rb") as file:
         version = scipy.io.matlab.matfile_version(file)[0]
         if version == 2:  # v7.3
-            return hdf5_tree(path)
-        file.seek(0)
-        tree, budget = {}, Budget(path)
-        for content in [file.read()] if version == 0 else _single_variable_files(file, Budget(path)):
-            if isinstance(content, str):
-                tree[content] = MATLAB_OBJECT
+            with hdf5_tree(path) as tree:
+                yield tree
+            return
+        if version == 0:  # v4 has plain matrices only
+            Budget(path).spend(path.stat().st_size)
+            yield {name: _node(value) for name, value in scipy.io.loadmat(file).items()}
+            return
+        elements, budget, tree = dict(_elements(file, path.stat().st_size)), Budget(path), {}
+        roots = {re.split(r"[.({]", str(name))[0] for name in wanted}
+        for name, element in elements.items():
+            if not name:  # MATLAB's store for the contents of objects
                 continue
-            budget.spend(sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(io.BytesIO(content))))
-            variables = scipy.io.loadmat(io.BytesIO(content))
-            tree |= {name: _node(value) for name, value in variables.items() if not name.startswith("__")}
-        return tree
+            if element.kind == _OBJECT:
+                tree[name] = Stored(obstacle=MATLAB_OBJECT)
+            elif element.kind not in (_CELL, _STRUCT):
+                tree[name] = Stored(partial(_variable, file, element, budget))
+            elif name in roots:
+                tree[name] = _variable(file, element, budget)
+            elif not roots <= set(elements):
+                try:
+                    tree[name] = _variable(file, element, Budget(path))
+                except Exception as error:
+                    tree[name] = Stored(obstacle=f"not readable ({error})")
+        yield tree
 
 
-def _single_variable_files(file: Any, budget: Budget) -> Iterator[bytes | str]:
-    """Each variable, unpacked within the limit, as a file of its own. An object, which stops SciPy, gives its name."""
-    header = file.read(_HEADER)
-    order = "<" if header.endswith(b"IM") else ">"
+def _byte_order(header: bytes) -> str:
+    return "<" if header.endswith(b"IM") else ">"
+
+
+def _elements(file: Any, file_size: int) -> Iterator[tuple[str, _Element]]:
+    file.seek(0)
+    order, start = _byte_order(file.read(_HEADER)), _HEADER
     while tag := file.read(8):
-        kind, size = struct.unpack(order + "II", tag)
-        budget.spend(0 if kind == _COMPRESSED else size)
-        body = file.read(min(size, MOST_BYTES))
-        if len(body) < size:
+        data_type, size = struct.unpack(order + "II", tag)
+        if start + 8 + size > file_size:
             raise ValueError("it is cut short")
-        element = _inflated(body, budget) if kind == _COMPRESSED else tag + body
-        # After two tags come the flags, and for an object then its name, in a short or a long element.
-        flags, _, name_tag, length = struct.unpack_from(order + "4I", element, 16)
-        if flags & 0xFF != _OBJECT_CLASS:
-            yield header + element
+        first = file.read(min(size, _PEEK))
+        first = zlib.decompressobj().decompress(first, _PEEK) if data_type == _COMPRESSED else tag + first
+        # After two tags come the flags, then the dimensions unless it is an object, and then the name.
+        kind = struct.unpack_from(order + "I", first, 16)[0] & 0xFF
+        name, end = _subelement(first, 24, order)
+        if kind != _OBJECT:
+            name, _ = _subelement(first, end, order)
+        yield name.decode("latin-1"), _Element(start, 8 + size, data_type == _COMPRESSED, kind)
+        start = file.seek(start + 8 + size)
+
+
+def _subelement(content: bytes, start: int, order: str) -> tuple[bytes, int]:
+    """Its bytes, and where the next begins. A short one has its length in the upper half of its tag."""
+    tag, length = struct.unpack_from(order + "II", content, start)
+    if tag >> 16:
+        return content[start + 4 : start + 4 + (tag >> 16)], start + 8
+    return content[start + 8 : start + 8 + length], start + 8 + 8 * math.ceil(length / 8)
+
+
+def _check_types(content: memoryview, order: str) -> None:
+    """SciPy looks an element's type up in a table without checking it, so a damaged one would crash Python."""
+    start = 0
+    while start + 8 <= len(content):
+        tag, length = struct.unpack_from(order + "II", content, start)
+        if tag == _MATRIX:
+            start += 8  # its own elements follow
+        elif tag & 0xFFFF in _NUMBERS_OR_TEXT:
+            start += 8 if tag >> 16 else 8 + 8 * math.ceil(length / 8)
         else:
-            name = element[28 : 28 + (name_tag >> 16)] if name_tag >> 16 else element[32 : 32 + length]
-            yield name.decode("latin-1")
+            raise ValueError("it is damaged")
 
 
-def _inflated(packed: bytes, budget: Budget) -> bytes:
-    stream, pieces = zlib.decompressobj(), []
-    while piece := stream.decompress(packed, _PIECE):
-        budget.spend(len(piece))
-        pieces.append(piece)
-        packed = stream.unconsumed_tail
-    return b"".join(pieces)
+def _variable(file: Any, element: _Element, budget: Budget) -> Any:
+    file.seek(0)
+    header = file.read(_HEADER)
+    file.seek(element.start)
+    budget.spend(element.size)
+    content = file.read(element.size)
+    if element.is_packed:
+        stream, packed, pieces = zlib.decompressobj(), content[8:], []
+        while piece := stream.decompress(packed, _PIECE):
+            budget.spend(len(piece))
+            pieces.append(piece)
+            packed = stream.unconsumed_tail
+        content = b"".join(pieces)
+    _check_types(memoryview(content), _byte_order(header))
+    if element.kind in (_CELL, _STRUCT):  # SciPy allocates what the dimensions claim
+        budget.spend(8 * math.prod(scipy.io.whosmat(io.BytesIO(header + content))[0][1]))
+    variables = scipy.io.loadmat(io.BytesIO(header + content))
+    return _node(next(value for name, value in variables.items() if not name.startswith("__")))
 
 
 def _node(value: Any) -> Any:
     if isinstance(value, scipy.io.matlab.MatlabOpaque):
-        return MATLAB_OBJECT
+        return Stored(obstacle=MATLAB_OBJECT)
     if not isinstance(value, np.ndarray):
         return value
-    if value.dtype.names:
-        structs = [{name: _node(entry[name]) for name in value.dtype.names} for entry in value.ravel()]
-        return structs[0] if len(structs) == 1 else structs
-    return "".join(value.ravel()) if value.dtype.kind == "U" else value
+    if not value.dtype.hasobject:
+        return "".join(value.ravel()) if value.dtype.kind == "U" else value
+    nodes, fields = np.empty(value.shape, dtype=object), value.dtype.names
+    for at in np.ndindex(value.shape):
+        nodes[at] = {name: _node(value[at][name]) for name in fields} if fields else _node(value[at])
+    return nodes.item() if fields and nodes.size == 1 else nodes

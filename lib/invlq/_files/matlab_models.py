@@ -1,8 +1,9 @@
 """Exchange plants, gains and costs with MATLAB."""
 
 import io
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +15,16 @@ from .._base.linalg import Array
 from .._game.game import Game
 from .._game.plant import Plant
 from .._game.solution import Solution
-from .limits import checked_path
+from .limits import Budget, checked_path
 from .mat_variables import mat_tree
 from .storage import check_savable, write_atomically
-from .variables import Unreadable, flattened
+from .variables import MATLAB_OBJECT, leaves, loaded
 
 _VERSION = 2
 _A_SINCE_2 = "A_v2"  # releases that know no version need an A, so they refuse the file and cannot misread it
 # What would change the model, but has no place in a plant.
 _MUST_BE_ZERO = re.compile(r"D(_?\d+)*|(Input|Output|IO|io|Internal)Delay")
+_OF_THE_MODEL = re.compile(r"A|A_v2|[BCK](_?\d+)?|E|Ts|discount|covariance|format_version")
 _MAYBE_A_STEP = ("dt", "ts", "t_s", "tsample", "sample_time", "sampletime")
 
 
@@ -54,14 +56,45 @@ def load_mat(path: Any) -> MatlabModel:
     Warns
     -----
     DataWarning
-        If there is no ``Ts``, but a variable such as ``dt`` that may be meant as one.
+        If there is no ``Ts``, but a variable such as ``dt`` that may be meant as one. And if ``Ts`` stands beside both
+        ``A`` and ``Ad``.
     """
     file = checked_path(path)
-    variables = flattened(mat_tree(file))
-    try:
-        return _model(variables)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
+    with mat_tree(file, [""]) as tree:
+        try:
+            return _model(_variables_of_model(tree, Budget(file)))
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+
+
+def _structs(struct: dict[str, Any], name: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    yield name, struct
+    for field, value in struct.items():
+        if isinstance(value, dict):
+            yield from _structs(value, f"{name}.{field}".lstrip("."))
+
+
+def _variables_of_model(tree: dict[str, Any], budget: Budget) -> dict[str, Any]:
+    """Those that bear on the model, from the one place that has an A: the workspace itself, or else a struct."""
+    places = {name: struct for name, struct in _structs(tree) if {"A", _A_SINCE_2} & set(struct)}
+    if len(places) > 1 and "" not in places:
+        raise InputError(f"it has a model in each of {', '.join(places)}. Save only one.")
+    place = next(iter(places), "")
+    own = places.get(place, tree)
+    if not places or not any(re.fullmatch(r"B(_?\d+)?", name) for name in own | tree):
+        objects = [name for name, value in leaves(tree) if getattr(value, "obstacle", "") == MATLAB_OBJECT]
+        hint = "".join(f" Only MATLAB can open {o}: there, run [A, B, C, D, Ts] = ssdata({o})." for o in objects[:1])
+        raise InputError(f"it needs variables A and B (or B1, B2, ...). Found: {', '.join(dict(leaves(tree)))}.{hint}")
+    # A model in a struct may have its gains or its step beside it, but nothing in another struct.
+    chosen = {name: value for name, value in (tree | own).items() if not isinstance(value, dict)}
+    needed = [name for name in chosen if _OF_THE_MODEL.fullmatch(name) or _MUST_BE_ZERO.fullmatch(name)]
+    if outside := [name for name in needed if name not in own and name[0] in "BC"]:
+        warn_about_data([f"The model is in {place}, but {', '.join(outside)} was taken from outside that struct."])
+    variables: dict[str, Any] = dict.fromkeys(chosen)  # of the others, only the names matter
+    for name in needed:
+        variables[name] = loaded(chosen[name], name)
+        budget.spend(8 * math.prod(np.shape(variables[name])))
+    return variables
 
 
 def _model(variables: dict[str, Any]) -> MatlabModel:
@@ -70,28 +103,14 @@ def _model(variables: dict[str, Any]) -> MatlabModel:
         raise InputError(
             f"it has format version {np.ravel(variables['format_version'])}, not {_VERSION}. Upgrade invlq."
         )
-    if A is None or B is None:
-        objects = [name for name, value in variables.items() if isinstance(value, Unreadable)]
-        hint = (
-            f" Only MATLAB can open {objects[0]}: there, run [A, B, C, D, Ts] = ssdata({objects[0]})."
-            if objects
-            else ""
-        )
-        raise InputError(f"it needs variables A and B (or B1, B2, ...). Found: {', '.join(variables)}.{hint}")
-    # A field of some other struct says nothing about this model.
-    prefix = max((name.rpartition(".")[0] for name, value in variables.items() if value is A), key=len)
-    siblings = {
-        name.rpartition(".")[2]: value for name, value in variables.items() if name.rpartition(".")[0] == prefix
-    }
-    foreign = [value for name, value in variables.items() if name.rpartition(".")[0] not in ("", prefix)]
-    beside = {
-        name: value for name, value in (variables | siblings).items() if not any(value is other for other in foreign)
-    }
-    plant = Plant(A, B, C, _sample_time(beside))
-    _check_nothing_is_ignored(beside, plant.n_states)
+    plant = Plant(A, B, C, _sample_time(variables))
+    _check_nothing_is_ignored(variables, plant.n_states)
+    if plant.dt is not None and (sampled := [name for name in variables if name in ("Ad", "A_d")]):
+        doubt = f"The file has Ts, so A was read as discrete. But it also has {sampled[0]}, so A may be continuous."
+        warn_about_data([doubt + " Save only the model that you mean."])
     model = MatlabModel(plant, None if K is None else check.gains(K, plant.input_sizes, plant.C))
-    model.discount = check.discount(beside.get("discount", 1.0))
-    model.covariance = check.covariance(beside.get("covariance"), "covariance", plant.n_states)
+    model.discount = check.discount(variables.get("discount", 1.0))
+    model.covariance = check.covariance(variables.get("covariance"), "covariance", plant.n_states)
     return model
 
 
@@ -139,9 +158,12 @@ def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
     discount, covariance = getattr(value, "discount", 1.0), getattr(value, "covariance", None)
     optional = {"Ts": plant and plant.dt, "discount": None if discount == 1 else discount, "covariance": covariance}
     newer = {name: np.asarray(entry) for name, entry in optional.items() if entry is not None}
-    variables |= newer | ({"format_version": np.array(float(_VERSION))} if newer else {})
-    variables |= {} if plant is None else {_A_SINCE_2 if newer else "A": plant.A}
-    variables |= {} if isinstance(value, Plant) else {"R": _cells(value.R)}
+    if newer:
+        variables |= newer | {"format_version": np.array(float(_VERSION))}
+    if plant is not None:
+        variables[_A_SINCE_2 if newer else "A"] = plant.A
+    if not isinstance(value, Plant):
+        variables["R"] = _cells(value.R)
     buffer = io.BytesIO()
     scipy.io.savemat(buffer, variables)
     write_atomically(path, buffer.getvalue())

@@ -12,7 +12,7 @@ from .hdf5_variables import hdf5_tree
 from .limits import checked_path
 from .mat_variables import mat_tree
 from .text_file import read_text
-from .variables import flattened, npz_tree, variable_columns
+from .variables import leaves, npz_tree, variable_columns
 from .xlsx_parquet import read_parquet, read_workbook
 
 _ZIP, _PARQUET, _HDF5, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\x89HDF", b"\xd0\xcf\x11\xe0"
@@ -36,7 +36,7 @@ def read_recording(
     reference: Any = None,
     dt: float | None = None,
 ) -> Recording:
-    """Read a log of up to 512 MiB, unpacked, choosing columns by name.
+    """Read the named columns of a log, up to 512 MiB of them.
 
     It may be CSV, TSV or LabVIEW text, also gzipped; .xlsx; Parquet; HDF5; MATLAB .mat; or NumPy .npz. The encoding,
     the separator, the decimal mark, and title and unit rows are detected. Date-times and epoch stamps finer than
@@ -46,7 +46,8 @@ def read_recording(
     ----------
     path : the file. Its kind is told by the suffixes .mat and .npz, and otherwise by its first bytes.
     time : name of the time column, or None if the rows are ``dt`` apart.
-    states : names of the n state columns. In .mat, .npz and HDF5, a name may stand for a matrix of several.
+    states : names of the n state columns. In .mat, .npz and HDF5, a name may stand for a matrix of several,
+        or for part of one, as ``data(:,2)``. Any unambiguous tail of a path will do.
     inputs : for each player, the names of its input columns, such as ``[["u1"], ["u2a", "u2b"]]``.
         None if none were logged.
     hold, max_gap : as in `Recording`.
@@ -77,9 +78,11 @@ def read_recording(
     with file.open("rb") as stream:
         mark, suffix, names = stream.read(4), file.suffix.lower(), selection.names
     if suffix in (".mat", ".npz"):
-        columns = variable_columns(flattened(mat_tree(file) if suffix == ".mat" else npz_tree(file)), selection, file)
+        with mat_tree(file, names) if suffix == ".mat" else npz_tree(file) as tree:
+            columns = variable_columns(dict(leaves(tree)), selection, file)
     elif mark == _HDF5 or suffix in (".h5", ".hdf5"):
-        columns = variable_columns(flattened(hdf5_tree(file), "/"), selection, file)
+        with hdf5_tree(file) as tree:
+            columns = variable_columns(dict(leaves(tree, separator="/")), selection, file)
     elif mark == _ZIP:
         columns = read_workbook(file, names, sheet)
     elif mark == _PARQUET:

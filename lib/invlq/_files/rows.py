@@ -6,8 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from .._base.errors import InputError
-from .._columns.cells import is_missing, is_number
-from .._columns.columns import Columns, matches, positions
+from .._columns.cells import Typed, is_missing, is_number
+from .._columns.columns import Columns
+from .._columns.names import matches, positions
+from .instruments import channel_clocks, with_stated_time
 
 HEADER_WITHIN = 200  # rows
 _MOST_UNIT_ROWS = 3
@@ -22,9 +24,11 @@ def header_score(names: Sequence[Any], cells: Sequence[str]) -> tuple[int, int]:
     return (sum(bool(matches(name, cells)) for name in names) if titles else 0), titles
 
 
-def table_columns(rows: Rows, header: list[str], header_line: int, names: Sequence[Any], source: str) -> Columns:
-    """The named columns of the rows below a header."""
-    places = positions(names, header, f"{source}, row {header_line}")
+def table_columns(rows: Rows, head: list[list[str]], header_line: int, names: Sequence[Any], source: str) -> Columns:
+    """The named columns of the rows below a header. ``head`` is the file's first rows, to just below that header."""
+    header, where = head[header_line - 1], f"{source}, row {header_line}"
+    titles, other_clocks = channel_clocks(names, header, where)
+    places = positions(names, titles, where)
     width = max(k for k, title in enumerate(header) if title.strip()) + 1
     lines: list[int] = []
     lengths, table, restarts = [], [], []
@@ -34,6 +38,9 @@ def table_columns(rows: Rows, header: list[str], header_line: int, names: Sequen
                 f"{source}, row {line}: it has {len(row)} cells, but the header has {len(header)}. "
                 "Look for a stray separator, or decimal commas in a comma-separated file."
             )
+        for k in other_clocks:
+            if k < len(row) and row[k].strip() and row[k] != row[places[names[0]]]:
+                raise InputError(f"{source}, row {line}: these channels have different times. Read them apart.")
         if is_restart:
             restarts.append(len(lines))
         lines.append(line)
@@ -50,7 +57,8 @@ def table_columns(rows: Rows, header: list[str], header_line: int, names: Sequen
     if lengths[-1] < usual:
         notes.append(f"{source}, row {lines.pop()}: the last row is cut short, and was dropped.")
         table.pop()
-    return Columns(source, {name: list(cells) for name, cells in zip(places, zip(*table))}, lines, restarts, notes)
+    data = {name: list(cells) for name, cells in zip(places, zip(*table))}
+    return with_stated_time(Columns(source, data, lines, restarts, notes), head, header_line, places)
 
 
 def data_rows(
@@ -92,6 +100,8 @@ def _is_comment(first_cell: str) -> bool:
 
 def _is_units(cells: Sequence[str]) -> bool:
     """No cell starts like a number or a date, other than the unit 1 and units such as 1/s."""
+    if any(isinstance(cell, Typed) and cell != "1" for cell in cells):
+        return False
     texts = [cell.strip() for cell in cells if not is_missing(cell)]
     is_data = [is_number(text) or (text[0].isdigit() and not text.startswith("1/s")) for text in texts if text != "1"]
     return bool(is_data) and not any(is_data)

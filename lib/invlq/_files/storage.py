@@ -17,7 +17,7 @@ from .._game.certificate import Certificate
 from .._game.game import Game
 from .._game.plant import Identification, Plant
 from .._game.solution import Identifiability, Regression, Solution, Step
-from .limits import checked_path
+from .limits import Budget, checked_path
 
 # The field names of these classes are the format: renaming one needs a new version and a migration.
 _VERSIONS = (1, 2)
@@ -66,6 +66,7 @@ def load(path: Any) -> Any:
         If there is no such file.
     """
     file = checked_path(path)
+    Budget(file).spend(file.stat().st_size)
     try:
         document = json.loads(file.read_bytes())
     except (ValueError, RecursionError) as error:

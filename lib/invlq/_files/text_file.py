@@ -30,14 +30,15 @@ _PIECE = 2**22
 
 def read_text(path: Path, names: Sequence[Any], encoding: str | None) -> Columns:
     with open_unpacked(path) as file:
-        text, delimiter, header_line, header = find_header(file.read(), names, encoding, path)
-    return table_columns(text_rows(text, delimiter, header_line, path), header, header_line, names, str(path))
+        text, delimiter, header_line, head = find_header(file.read(), names, encoding, path)
+    return table_columns(text_rows(text, delimiter, header_line, path), head, header_line, names, str(path))
 
 
 def open_unpacked(path: Path) -> Any:
     """The file's bytes. A gzipped file is first unpacked to nowhere, to check its size and its checksum."""
     with path.open("rb") as file:
         if file.read(2) != _GZIP:
+            Budget(path).spend(path.stat().st_size)
             return path.open("rb")
     budget = Budget(path)
     with reading(path, "a gzipped file"), gzip.open(path) as packed:
@@ -63,24 +64,32 @@ def _decodings(raw: bytes, encoding: str | None, path: Path) -> Iterator[str]:
                 return
 
 
-def find_header(raw: bytes, names: Sequence[Any], encoding: str | None, path: Path) -> tuple[str, str, int, list[str]]:
-    """The text, the delimiter, and the number and cells of the row that has most of the names."""
+def find_header(
+    raw: bytes, names: Sequence[Any], encoding: str | None, path: Path
+) -> tuple[str, str, int, list[list[str]]]:
+    """The text, the delimiter, the number of the row that has most of the names, and the rows to just below it."""
     best, best_score = None, (-1, False, 0)
     for decoded in _decodings(raw, encoding, path):
         text = decoded.lstrip("\ufeff").rstrip("\x1a\x00")
-        for number, line in enumerate(islice(io.StringIO(text[: 2**20], newline=None), HEADER_WITHIN), 1):
+        lines = list(islice(io.StringIO(text[: 2**20], newline=None), HEADER_WITHIN + 1))
+        for number, line in enumerate(lines[:HEADER_WITHIN], 1):
             for delimiter in _DELIMITERS:
-                with suppress(csv.Error):
-                    cells: list[str] = next(_reader([line.lstrip("#%").rstrip("\n")], delimiter), [])
-                    found, titles = header_score(names, cells)
-                    score = found, delimiter != " ", titles
-                    if titles and score > best_score:
-                        best, best_score = (text, delimiter, number, cells), score
+                found, titles = header_score(names, _cells(line, delimiter))
+                if titles and (score := (found, delimiter != " ", titles)) > best_score:
+                    head = [_cells(each, delimiter) for each in lines[: number + 1]]
+                    best, best_score = (text, delimiter, number, head), score
             if best and best_score[:2] == (len(names), True):
                 return best
     if best is None:
         raise InputError(f"{path} has no header: none of its first {HEADER_WITHIN} rows holds column names.")
     return best
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(_reader([line.lstrip("#%").rstrip("\n")], delimiter), [])
+    except csv.Error:
+        return []
 
 
 def _reader(lines: Any, delimiter: str) -> Any:
