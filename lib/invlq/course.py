@@ -2,14 +2,17 @@
 
 import ast
 import difflib
+import re
 from pathlib import Path
 from typing import Any
 
-from . import plots
+from . import examples, plots
 from ._base.errors import InputError, require
+from ._files.matlab_models import load_mat
 
-__all__ = ["Figures", "parse", "project_folder", "start"]
+__all__ = ["Figures", "example", "parse", "project_folder", "start"]
 
+_FIRST_LESSON = "00_start_here.ipynb"
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -42,11 +45,44 @@ def start(figure_dir: Any = None) -> Figures:
     return Figures(project_folder() / "figures" if figure_dir is None else figure_dir)
 
 
+def example(model: Any, paper: int) -> examples.Example:
+    """The game that a notebook's parameter ``model`` names, in continuous time.
+
+    None is the paper's example with the number ``paper``. Otherwise it is the path of a .mat file with gains, or a
+    name in `invlq.examples`, with any whole numbers that it needs.
+
+    Examples
+    --------
+    >>> [len(example(model, paper=1).K) for model in (None, "shared_cart", "random_game(4, 3)")]
+    [2, 2, 3]
+    """
+    model = parse(model, lists=False)
+    name, *numbers = re.split(r"[(),\s]+", str(model).strip(" )").rstrip("("))
+    usual = {"paper_example": [paper], "random_game": [4, 3], "random_profile": [4, 3]}
+    if model is None:
+        found = examples.paper_example(paper)
+    elif str(model).lower().endswith(".mat"):
+        plant, K = load_mat(model)
+        if K is None:
+            raise InputError(f"{model} has no gains. Save them as K, or as K1, K2 and so on.")
+        found = examples.Example(plant, K)
+    elif name.islower() and name in examples.__all__ and all(map(str.isdecimal, numbers)):
+        found = getattr(examples, name)(*(map(int, numbers) if numbers else usual.get(name, [])))
+    else:
+        names = ", ".join(filter(str.islower, examples.__all__))
+        raise InputError(f"model must be None, the path of a .mat file, or one of {names}; got {model!r}.")
+    if found.plant.dt is not None:
+        raise InputError(f"{model} is in discrete time, and the paper's algorithms are not. Use invlq.solve.")
+    return found
+
+
 def project_folder() -> Path:
-    """The checkout that the working folder is in; failing that, the one invlq runs from, or the working folder."""
+    """The folder of handouts or the checkout that is worked in; failing that, the checkout that invlq runs from."""
     here = Path.cwd()
+    if (here / _FIRST_LESSON).exists() and here.name != "notebooks":
+        return here
     folders = [here, *here.parents, Path(__file__).parents[2]]
-    return next((folder for folder in folders if (folder / "notebooks" / "00_start_here.ipynb").exists()), here)
+    return next((folder for folder in folders if (folder / "notebooks" / _FIRST_LESSON).exists()), here)
 
 
 def parse(value: Any, *, lists: bool = True) -> Any:

@@ -198,7 +198,10 @@ def residuals(diagnosis: Diagnosis) -> Any:
         raise InputError("This log was too short to have residuals.")
     figure = _plt.figure(figsize=(7.8, 0.8 + min(len(diagnosis.channels), _MOST_PANELS)), layout="constrained")
     series = dict(zip(diagnosis.channels, 100 * diagnosis.residuals.T))
-    _strips(figure, np.linspace(0, 100, len(diagnosis.residuals)), series, "way through the log (%)")
+    column = _strips(figure, np.linspace(0, 100, len(diagnosis.residuals)), series, "way through the log (%)")
+    reach = max(np.abs(axes.get_ylim()).max() for axes in column)
+    for axes in column:  # on one scale, a faulty channel stands out
+        axes.set_ylim(-reach, reach)
     figure.supylabel("residual (% of the channel's size)", size="medium")
     return figure
 
