@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PYTEST := $(BIN)/pytest -q -p socket_kernels
 READY := .venv/ready
+COURSE_READY := .venv/ready-for-notebooks
 PAPERMILL := $(BIN)/python tools/socket_kernels.py --no-progress-bar --log-level ERROR
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 RUNS := $(NOTEBOOKS:notebooks/%.ipynb=run-%)
@@ -15,13 +16,13 @@ unexport MPLBACKEND
 
 .PHONY: figures test test-browser test-lowest lint lab html handouts notebooks constraints $(RUNS)
 
-figures: $(READY)
+figures: $(COURSE_READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
 	$(MAKE) run-10_benchmarks
 
 # Slider cells are tagged skip-execution: while nbclient mirrors an Output widget it can miss the kernel's reply, and
 # papermill then waits for ever. nbval and the browser test run those cells.
-$(RUNS): run-%: $(READY)
+$(RUNS): run-%: $(COURSE_READY)
 	mkdir -p build/notebooks
 	$(PAPERMILL) notebooks/$*.ipynb build/notebooks/$*.ipynb $(PARAMETERS)
 
@@ -48,7 +49,7 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-lab: $(READY)
+lab: $(COURSE_READY)
 	$(BIN)/jupyter lab notebooks/00_start_here.ipynb --ServerApp.root_dir=.
 
 # From the stored outputs. A warning or a broken link fails the build.
@@ -77,8 +78,10 @@ constraints:
 	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --universal --python-version 3.11.0 --no-annotate \
 		$(if $(UPGRADE),--upgrade) --custom-compile-command "make constraints" --output-file constraints.txt
 
-$(READY): pyproject.toml constraints.txt
+$(READY): EXTRA = dev
+$(COURSE_READY): EXTRA = notebooks
+$(READY) $(COURSE_READY): pyproject.toml constraints.txt
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "invlq needs Python 3.11 or later")'
 	test -d $(BIN) || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
-	touch $@
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$(EXTRA)]"
+	touch $@ $(COURSE_READY)

@@ -1,6 +1,7 @@
 """The site: the course from its stored outputs, the look-up pages, and the reference from the docstrings."""
 
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,14 @@ def readable_docstring(app: Any, kind: str, name: str, value: Any, options: Any,
     lines[:] = result
 
 
+def offer_notebook(app: Any, page: str, template: str, context: dict[str, Any], tree: Any) -> None:
+    if page.startswith("notebooks/"):
+        target = Path(app.outdir, f"{page}.ipynb")
+        target.parent.mkdir(exist_ok=True)
+        shutil.copy(Path(app.srcdir, f"{page}.ipynb"), target)
+        context["body"] = f'<p><a href="{target.name}" download>Download this notebook</a></p>{context["body"]}'
+
+
 def front_page(app: Any, error: Exception | None) -> None:
     page = '<!doctype html><title>invlq</title><meta http-equiv="refresh" content="0; url=docs/index.html">'
     if error is None:
@@ -58,4 +67,5 @@ def front_page(app: Any, error: Exception | None) -> None:
 
 def setup(app: Any) -> None:
     app.connect("autodoc-process-docstring", readable_docstring)
+    app.connect("html-page-context", offer_notebook)
     app.connect("build-finished", front_page)

@@ -1,12 +1,25 @@
-"""Write the course for students: each solution is replaced by an empty cell. Usage: handouts.py FOLDER"""
+"""Write a folder for students that works alone: the notebooks without solutions, their data, and the library.
+
+Usage: handouts.py FOLDER
+"""
 
 import shutil
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
 
-NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = ROOT / "notebooks"
+READ_ME = """# invlq: the course
+
+With Python 3.11 or later, run these in this folder. Figures are saved in `figures`.
+
+    python -m pip install -r requirements.txt
+    python -m jupyterlab 00_start_here.ipynb
+"""
 
 
 def is_solution(cell: nbformat.NotebookNode) -> bool:
@@ -18,6 +31,7 @@ def handout(path: Path) -> nbformat.NotebookNode:
     notebook, cells = nbformat.read(path, 4), []
     for cell in notebook.cells:
         if not is_solution(cell):
+            cell.source = cell.source.replace("](../docs/", "](docs/")
             cells.append(cell)
         elif cell.cell_type == "code":
             cells.append(nbformat.v4.new_code_cell(id=cell.id))
@@ -25,12 +39,29 @@ def handout(path: Path) -> nbformat.NotebookNode:
     return notebook
 
 
+def write_wheel(folder: Path) -> str:
+    """Gives its name. It is built from a copy, since a build leaves files beside the source."""
+    with tempfile.TemporaryDirectory() as scratch:
+        shutil.copytree(ROOT / "lib/invlq", Path(scratch, "lib/invlq"))
+        for name in ("pyproject.toml", "README.md"):
+            shutil.copy(ROOT / name, scratch)
+        subprocess.run([sys.executable, "-m", "build", "--wheel", scratch], check=True, stdout=subprocess.DEVNULL)
+        (wheel,) = Path(scratch).glob("dist/*.whl")
+        shutil.copy(wheel, folder)
+    return wheel.name
+
+
 def write(folder: Path) -> None:
-    if folder.resolve() == NOTEBOOKS.resolve():
+    if folder.resolve() in (ROOT.resolve(), NOTEBOOKS.resolve()):
         raise SystemExit("That would overwrite the course; choose another folder.")
     shutil.copytree(NOTEBOOKS / "data", folder / "data", dirs_exist_ok=True)
     for path in NOTEBOOKS.glob("*.ipynb"):
         nbformat.write(handout(path), folder / path.name)
+    shutil.copytree(ROOT / "docs", folder / "docs", ignore=shutil.ignore_patterns("*.py", "*.rst"), dirs_exist_ok=True)
+    shutil.copy(ROOT / "constraints.txt", folder)
+    requirements = f"-c constraints.txt\n./{write_wheel(folder)}[notebooks]\n"
+    (folder / "requirements.txt").write_text(requirements, encoding="utf-8")
+    (folder / "README.md").write_text(READ_ME, encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -8,12 +8,11 @@ loads this, since only it runs notebooks in parallel. Where there are no Unix so
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import count
 from typing import Any
 from unittest.mock import patch
 
-import pytest
 from jupyter_client.manager import KernelManager
 
 LONGEST_FOLDER = 90  # the whole path of a socket is limited to about 100 characters
@@ -33,10 +32,10 @@ def socket_kernels() -> Iterator[None]:
         yield
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtestloop() -> Any:
-    with socket_kernels():
-        return (yield)
+def pytest_configure(config: Any) -> None:
+    stack = ExitStack()
+    stack.enter_context(socket_kernels())
+    config.add_cleanup(stack.close)
 
 
 if __name__ == "__main__":

@@ -92,6 +92,10 @@ def test_site_typesets_offline_unfolds_solutions_and_searches(site, page):
         page.goto(f"{site}notebooks/{path.name}")
         page.wait_for_function("[...document.querySelectorAll('.math')].every(e => e.querySelector('mjx-container'))")
         assert not page.locator("mjx-merror").count(), path.name
+        expect(page.locator("h1")).to_contain_text(path.name[:2])
+    with page.expect_download() as download:
+        page.get_by_text("Download this notebook").click()
+    assert download.value.path().read_bytes() == NOTEBOOK.with_name("00_start_here.ipynb").read_bytes()
     expect(page.locator("mjx-container").first).to_be_visible()
     for summary, content in [
         ("Solution", "A gain between 1 and 2"),
