@@ -1,7 +1,10 @@
 """Each notebook under papermill with changed parameters. nbval runs them with the defaults."""
 
+import ast
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import handouts
@@ -20,7 +23,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 CHANGED = {
     "00": {"gains": "[4, 5]"},
     "01": {"position_weight": 3},
-    "02": {"alpha": "[0.3, 0.5]", "beta": 0.3},
+    "02": {"alpha": "[0.3, 0.5]", "beta": "None"},
     "03": {"duration": 1.5, "seed": 3},
     "04": {"turn": 1.5, "workers": 1},
     "05": {"shift": -2},
@@ -33,8 +36,9 @@ CHANGED = {
     "12": {"first_outputs": "[2, 0]"},
     "13": {"minutes": 30, "seed": 2},
     "14": {"seed": 3},
+    "15": {"steps": 20, "seed": 1, "repeats": 15},
 }
-READING_ORDER = [0, 1, 2, 3, 4, 5, 6, 11, 12, 7, 13, 14, 8, 9, 10, 0]
+READING_ORDER = [0, 1, 2, 3, 4, 5, 6, 11, 12, 7, 13, 14, 8, 9, 15, 10, 0]
 LESSONS = NOTEBOOKS[:9] + NOTEBOOKS[11:]
 
 
@@ -77,11 +81,71 @@ def test_solutions_are_folded_and_left_out_of_the_handout(path):
     assert sum(not cell.source for cell in handout) == len(solutions) / 2
 
 
-def test_handout_runs(tmp_path):
-    handouts.write(tmp_path)
-    parameters = {"figure_dir": str(tmp_path / "figures")}
-    papermill.execute_notebook(tmp_path / NOTEBOOKS[1].name, None, parameters, progress_bar=False, cwd=tmp_path)
-    assert (tmp_path / "figures/01_paths.png").exists() and (tmp_path / "data/cart.csv").exists()
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_every_assert_says_what_it_checks(path):
+    code = "\n".join(cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code")
+    assert all(node.msg for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Assert))
+
+
+def test_handouts_work_alone_in_a_new_environment(tmp_path):
+    folder, environment = tmp_path / "handouts", tmp_path / "environment"
+    scripts = environment / ("Scripts" if os.name == "nt" else "bin")
+    handouts.write(folder)
+    variables = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}", "PYTHONPATH": ""}
+    for command in (
+        [sys.executable, "-m", "venv", environment],
+        [scripts / "python", "-m", "pip", "install", "--no-compile", "-r", "requirements.txt"],
+        [scripts / "papermill", NOTEBOOKS[9].name, "out.ipynb", "-p", "resamples", "20"],
+        [scripts / "python", "-c", "import invlq.course; invlq.course.start()"],
+    ):
+        result = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+    assert "support these costs" in (folder / "results/verdict.txt").read_text("utf-8")
+    assert (folder / "figures").is_dir() and (folder / "docs/method.md").exists()
+
+
+@pytest.mark.parametrize("number", ["02", "03", "04"])
+@pytest.mark.parametrize("model", ["shared_cart", "random_game(4, 3)", "own.mat"])
+def test_the_papers_lessons_take_another_game(number, model, tmp_path):
+    """Each lesson asserts that its code agrees with the library. What follows on the paper's example is cut off."""
+    case = examples.random_profile(4, 2, seed=1, outputs=2)
+    game = invlq.Game(invlq.Plant(case.plant.A, [np.hstack(case.plant.B), np.ones(4)]), [1, 2], R=1)
+    invlq.save_mat(tmp_path / "own.mat", invlq.solve(game.plant, invlq.nash_equilibrium(game).K))
+    notebook = nbformat.read(NOTEBOOKS[int(number)], 4)
+    end = next(k for k, cell in enumerate(notebook.cells) if "## The paper's numbers" in cell.source)
+    del notebook.cells[end:]
+    papermill.execute_notebook(
+        notebook, None, {"model": model, "figure_dir": str(tmp_path)}, progress_bar=False, cwd=tmp_path
+    )
+    assert (tmp_path / f"{number}_convergence.png").exists()
+
+
+def test_a_typed_game_leaves_the_papers_figure_alone(tmp_path):
+    notebook = nbformat.read(NOTEBOOKS[2], 4)
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("# plant = ", "plant = ").replace("# target = ", "target = ")
+    papermill.execute_notebook(notebook, None, {"figure_dir": str(tmp_path / "typed")}, progress_bar=False)
+    run("02", tmp_path)
+    for name, is_same in {"figure_1.png": True, "02_convergence.png": False}.items():
+        assert ((tmp_path / "typed" / name).read_bytes() == (tmp_path / "figures" / name).read_bytes()) == is_same
+
+
+def test_finite_horizon_on_a_file_of_trials(tmp_path):
+    """One player with two inputs, whose play comes from the textbook's Riccati recursion."""
+    rng, A, B = np.random.default_rng(0), np.array([[1, 0.1], [0, 0.9]]), 0.1 * np.eye(2)
+    X, gains, rows = np.diag([20.0, 5]), [], []
+    for _ in range(12):
+        gains.insert(0, np.linalg.solve(np.eye(2) + B.T @ X @ B, B.T @ X @ A))
+        X = np.diag([4, 2]) + A.T @ X @ (A - B @ gains[0])
+    for trial, x in enumerate(rng.normal(size=(6, 2))):
+        for F in [*gains, 0 * B]:
+            rows.append([trial, *rng.normal([*x, *(-F @ x)], 1e-5)])
+            x = (A - B @ F) @ x
+    np.savetxt(tmp_path / "reach.csv", rows, delimiter=",", header="run,p,v,a,b")
+    invlq.save_mat(tmp_path / "arm.mat", invlq.Plant(A, [B], dt=0.1))
+    options = {"trial": "run", "states": "[p, v]", "inputs": "[[a, b]]", "noise": 1e-5, "steps": 12, "repeats": 10}
+    text = run("15", tmp_path, path="reach.csv", model="arm.mat", **options)
+    assert re.search(r"feedback fits.*\n  player 1: 4 ± \S+ 2 ± \S+ 20 ± \S+ 5 ± ", text)
 
 
 def test_papermill_skips_the_sliders_and_nothing_else():
