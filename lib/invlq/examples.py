@@ -105,4 +105,4 @@ def f16() -> Example:
 
 
 def _at_equilibrium(game: Game) -> Example:
-    return Example(game.plant, nash_equilibrium(game).K, game)
+    return Example(game.plant, nash_equilibrium(game, progress=False).K, game)

@@ -77,9 +77,13 @@ def _without_cross_term(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tup
 
 
 def _cayley(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """The discrete-time equation with the same solution. The shift is a typical size of the closed loop's poles."""
+    """The discrete-time equation with the same solution.
+
+    Doubling is fastest with a shift at the geometric mean of the closed loop's poles, which the Hamiltonian's
+    determinant gives. The factor keeps it off A's own pole in the scalar case.
+    """
     identity = np.eye(len(A))
-    shift = 1.1 * (norm(A) + abs(np.vdot(G, Q)) ** 0.5) / len(A) ** 0.5  # off A's own poles in the scalar case
+    shift = 1.1 * np.exp(np.linalg.slogdet(np.block([[A, G], [Q, -A.T]]))[1] / (2 * len(A))) or 1.0
     inverse = np.linalg.inv(A - shift * identity)
     reach = inverse @ G
     W = 2 * shift * np.linalg.inv(A.T - shift * identity + Q @ reach)

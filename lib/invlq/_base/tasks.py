@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from .errors import InputError
 
 T = TypeVar("T")
-_QUIET_SECONDS = 2
+QUIET_SECONDS = 2
 
 
 def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str, progress: bool) -> list[T | Exception]:
@@ -37,7 +37,7 @@ def with_progress(items: Iterable[T], description: str, progress: bool, total: i
         return items
     from tqdm.auto import tqdm  # looks for Jupyter when imported, which is slow
 
-    return tqdm(items, description, total=total, delay=_QUIET_SECONDS)
+    return tqdm(items, description, total=total, delay=QUIET_SECONDS)
 
 
 def _outcome(task: Callable[[], T]) -> T | Exception:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
+from .._base.balance import rescaled
 from .._base.display import Displayed, numbers
-from .._base.linalg import Array, sym
+from .._base.linalg import Array, norm, sym
 from .condition import condition_at, format_pole
 from .game import Game
 from .plant import state_feedback
@@ -144,8 +145,12 @@ def _keeps_its_margin(point: Profile) -> bool:
     """Where the best pole is on the boundary, gains approach it with ever less error. Then it is the error that
     keeps the loop stable, and stepping a little beyond the improvement shows that.
     """
-    loop = point.condition.loop
-    return loop.margin > _SLOW_POLE * loop.size or point.moved(_OVERSHOOT * point.improvement).condition.loop.is_stable
+    loop, scale = point.condition.loop, point.condition.units.state
+    # Such an improvement moves the loop by about its margin. One that is far smaller needs no second Schur form.
+    movement = norm(rescaled(np.hstack(point.B) @ point.improvement, scale))
+    if loop.margin > _SLOW_POLE * loop.size or movement < _SLOW_POLE * loop.margin:
+        return True
+    return point.moved(_OVERSHOOT * point.improvement).condition.loop.is_stable
 
 
 def _regret(point: Profile, i: int) -> float:

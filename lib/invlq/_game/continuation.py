@@ -65,7 +65,7 @@ class _Curve:
             own, s = self.profile(point), point[-1]
             if not own.condition.loop.is_stable:
                 return None
-            team = Profile(self._team, own.condition)
+            team = Profile(self._team, own.condition, own.count)
             at_team, at_own = (self._flat(each.slopes()) / self.scale for each in (team, own))
             jacobian = partial(self._derivative, team, own, s, at_own - at_team, heading)
             step = krylov_solve(jacobian, np.append(-(1 - s) * at_team - s * at_own, 0.0), _ACCURACY)

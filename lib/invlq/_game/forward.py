@@ -2,15 +2,18 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from .._base import checks as check
 from .._base.display import Displayed, Row, named
 from .._base.errors import ConvergenceError, UnexcitedError
 from .._base.linalg import Array, right_inverse
+from .._base.tasks import QUIET_SECONDS
 from .certificate import TOLERANCE, Certificate, certify, verify
 from .condition import condition_at, stable_condition
 from .continuation import continue_from_team
@@ -21,7 +24,14 @@ from .units import Units
 
 _NEAR = 1e-2  # residual at which Newton's method is first tried
 _PATIENCE = 50  # iterations, after which it is tried anyway and the steps are halved
+# Schur forms and Lyapunov equations for each allowed iteration. This many end a hopeless small game in about 2 s.
+_EVALUATIONS = 60
+_SMALL = 12  # entries of the gains; with more, each Newton step needs more equations
 Candidate = tuple[Profile, list[str]]  # with notes on how it was found
+
+
+class _OutOfEvaluations(Exception):
+    pass
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,7 +64,7 @@ class Equilibrium(Displayed):
 
 
 def nash_equilibrium(
-    game: Game, start: Any = None, *, max_iterations: int = 300, tolerance: float = TOLERANCE
+    game: Game, start: Any = None, *, max_iterations: int = 300, tolerance: float = TOLERANCE, progress: bool = True
 ) -> Equilibrium:
     """Solve the coupled Riccati equations of a game.
 
@@ -72,8 +82,10 @@ def nash_equilibrium(
         equilibrium finds that one. None tries several starts of its own, and then follows the equilibrium
         of a shared cost as that cost changes into the players' own. With a covariance, it finds stabilizing gains
         by starting under a heavy discount.
-    max_iterations : most policy iterations from each start, and most steps of that continuation.
+    max_iterations : most policy iterations from each start, and most steps of that continuation. The work of the
+        whole search is limited in proportion.
     tolerance : largest gain error that passes.
+    progress : show a bar once the search takes long.
 
     Raises
     ------
@@ -105,14 +117,24 @@ def nash_equilibrium(
     else:
         F = units.feedback(stable_condition(game.plant, start, game.discount, name="start")[1].F)
     condition = condition_at(balanced.plant, F, game.discount, balanced.covariance, units.ones)
-    first = Profile(Costs(balanced.Q, balanced.R, balanced.S), condition)
+    allowed = int(_EVALUATIONS * max_iterations * max(np.vstack(F).size / _SMALL, 1))
+    bar = tqdm(desc="Searching", total=allowed, leave=False, disable=not progress, delay=QUIET_SECONDS)
+    evaluations = iter(range(allowed))
+
+    def count() -> None:
+        bar.update()
+        if next(evaluations, None) is None:
+            raise _OutOfEvaluations
+
+    first = Profile(Costs(balanced.Q, balanced.R, balanced.S), condition, count)
     if start is None:
         candidates = _own_search(first, max_iterations, residuals)
     else:
         candidates = ((point, []) for point in _iterate(first, max_iterations, residuals, newton_first=True))
-    for point, notes in candidates:
-        if point.residual < _NEAR and (found := _if_certified(game, units, point, tolerance, residuals, notes)):
-            return found
+    with bar, suppress(_OutOfEvaluations):
+        for point, notes in candidates:
+            if point.residual < _NEAR and (found := _if_certified(game, units, point, tolerance, residuals, notes)):
+                return found
     smallest = min(residuals, default=np.inf)
     if not residuals:
         reason = "no gains were found that stabilize the plant"
@@ -120,7 +142,8 @@ def nash_equilibrium(
         reason = "the gains that solve the equations are no minimum, or leave a pole on the stability boundary"
     else:
         reason = f"the smallest residual reached was {smallest:.1e}"
-    raise ConvergenceError(f"No equilibrium was found; {reason}. One may still exist: try another start.", residuals)
+    remedy = "One may still exist: try another start, or more iterations."
+    raise ConvergenceError(f"No equilibrium was found; {reason}. {remedy}", residuals)
 
 
 def _natural_units(game: Game) -> Units:

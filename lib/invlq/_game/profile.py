@@ -15,6 +15,7 @@ from .game import running_weight
 
 _MOST_NEWTON_STEPS = 30
 _CONVERGED = 1e-11  # relative step
+_ROUNDING = 1e-12  # relative step that computing X alone can cause
 _NEAR_ROUNDING = 1e-9  # here a Newton step that fails has met rounding, and shorter ones would not help
 _PROGRESS = 0.99  # a step must shrink the improvement to this share
 _NEWTON_HALVINGS, HALVINGS = 8, 20
@@ -31,16 +32,20 @@ class Costs(NamedTuple):
 
 
 class Profile:
-    """Costs at the feedback of a `Condition`. Changes of the feedback are stacked over the players."""
+    """Costs at the feedback of a `Condition`. Changes of the feedback are stacked over the players.
 
-    def __init__(self, costs: Costs, condition: Condition) -> None:
-        self.costs, self.condition = costs, condition
+    A search passes ``count``, which is called for each Schur form and each Lyapunov equation.
+    """
+
+    def __init__(self, costs: Costs, condition: Condition, count: Callable[[], None] = lambda: None) -> None:
+        self.costs, self.condition, self.count = costs, condition, count
         self.F, self.B = condition.F, condition.plant.B
         self._values: dict[int, Array] = {}
 
     def value(self, i: int) -> Array:
         """X_i."""
         if i not in self._values:
+            self.count()
             Q, R, S = self.costs
             self._values[i] = self.condition.loop.solve(running_weight(self.F, Q[i], R[i], i, S))
         return self._values[i]
@@ -74,7 +79,9 @@ class Profile:
         A change M of the feedback is worth D = loop.solve(MᵀHM), with the curvature H.
         """
         condition, (Q, R, _) = self.condition, self.costs
-        M = self.misses[i] if change is None else change
+        M = condition.miss(*self.terms(i)) if change is None else change
+        if (step := condition.step_size(i, M)) < _ROUNDING:  # worth nothing, so spare the two equations
+            return step
         D, Y = condition.loop.solve(sym(M.T @ condition.stiffness(*self.terms(i)[:3]) @ M)), self.gross_cost(i)
         scale = condition.units.state
         idle = idle_cost(self.B[i] / scale[:, None], R[i][i], condition.loop.margin)
@@ -110,6 +117,7 @@ class Profile:
         spread_change = None if condition.covariance is None else condition.spread_change(loop_change)
         results = []
         for i, own in enumerate(split_inputs(change, condition.plant.input_sizes, axis=0)):
+            self.count()
             BX, levers = self._levers[i]
             dX = condition.loop.solve(2 * sym(change.T @ np.vstack(levers)))
             dG = self.costs.R[i][i] @ own - condition.times_N(self.B[i].T @ dX) - condition.N_change(BX, loop_change)
@@ -132,7 +140,11 @@ class Profile:
 
     def moved(self, change: Array) -> "Profile":
         F = split_inputs(np.vstack(self.F) + change, self.condition.plant.input_sizes, axis=0)
-        return Profile(self.costs, self.condition.at(F))
+        return self.at(F)
+
+    def at(self, F: Sequence[Array], decay: float | None = None) -> "Profile":
+        self.count()
+        return Profile(self.costs, self.condition.at(F, decay), self.count)
 
     def moves(self, direction: Array, tries: int) -> Iterator[tuple[float, "Profile"]]:
         """The stable points along a direction, and the share of it that each is at: 1, ½, ¼, ..."""

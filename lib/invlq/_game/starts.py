@@ -99,7 +99,7 @@ def _long_horizon(idle: Profile) -> Profile | None:
 def nearest_output_feedback(point: Profile) -> Profile:
     """Keep the part of a stabilizing state feedback that each player's output predicts."""
     kept = [point.condition.playable_part(i, F_i) for i, F_i in enumerate(point.F)]
-    return Profile(point.costs, point.condition.at(kept))
+    return point.at(kept)
 
 
 def stabilized_by_discounting(point: Profile) -> Profile | None:
@@ -111,7 +111,7 @@ def stabilized_by_discounting(point: Profile) -> Profile | None:
     goal, loop = point.condition.decay, point.condition.loop
     decay = goal + max(-2 * loop.margin, float(np.abs(loop.rates).mean()) / 10) or 1.0
     for _ in range(_MOST_STAGES):
-        point = Profile(point.costs, point.condition.at(point.F, decay))
+        point = point.at(point.F, decay)
         if not point.condition.loop.is_stable:
             return None
         if decay == goal:

@@ -17,6 +17,7 @@ from .._base.lyapunov import Lyapunov
 from .._base.riccati import continuous_riccati
 from .._game.condition import Condition
 from .._game.game import implied_state_weights, input_cost
+from .._game.profile import Costs, Profile
 from .player_fit import PlayerFit
 from .return_difference import FrequencyResponse, Peak
 from .structure import allowed_weights
@@ -53,7 +54,8 @@ def semidefinite_costs(
     if best is None or best[0].error > tolerance:
         raise ConvergenceError(
             f"No positive semidefinite Q was found for player {i + 1}, and Kalman's inequality does not rule one out. "
-            "If the gains are rounded, pass a larger tolerance; or get the nearest fit with fit_costs."
+            "The gains may be rounded, or the game too ill conditioned for this tolerance. Pass a larger one, or get "
+            "the nearest fit with fit_costs."
         )
     notes += [f"Player {i + 1}: {best[1]}."] if best[1] else []
     return best[0][1:]
@@ -67,7 +69,7 @@ def _attempts(
     # The Riccati equation as it stands.
     least = np.inf
     for X in values.boosted(R_i[i]):
-        cost = _riccati_cost(condition, values, R_i, X, slack=0.0)
+        cost = _riccati_cost(condition, values, R_i, X, 0.0, tolerance)
         least = min(least, np.inf if cost is None else cost.error)
         yield cost, ""
     if least <= tolerance:
@@ -83,10 +85,13 @@ def _attempts(
     for slack in (0.0, *_SLACKS[10 * tolerance >= _SLACKS]):
         regularized = [f"the Riccati equation is singular and was regularized by {slack:.0e}"] if slack else []
         for X in values.boosted(R_i[i]):
-            yield _riccati_cost(condition, values, R_i, X, slack), ", and ".join(how + regularized)
+            yield _riccati_cost(condition, values, R_i, X, slack, tolerance), ", and ".join(how + regularized)
     if condition.plant.n_states <= _MOST_SDP_STATES and find_spec("cvxpy"):
         with suppress(ConvergenceError):
-            yield _nearest_cost(condition, i, R_i, may_change_R), "the nearest semidefinite cost was fitted with CVXPY"
+            yield (
+                _nearest_cost(condition, i, R_i, may_change_R, tolerance),
+                "the nearest semidefinite cost was fitted with CVXPY",
+            )
 
 
 def _has_cross_weights(R_i: Sequence[Array], i: int) -> bool:
@@ -121,15 +126,18 @@ def _other_own_weight(
     return next((row for row in rows if peak(row).excess <= 0), R_i)
 
 
-def _judged(condition: Condition, i: int, Q: Array, R_i: list[Array]) -> _Cost | None:
+def _judged(condition: Condition, i: int, Q: Array, R_i: list[Array], tolerance: float) -> _Cost | None:
     """Q without the slightly negative eigenvalues that rounding leaves, and the gain error that it then has."""
-    Q = nearest_semidefinite(Q)
-    X = condition.loop.solve(Q + input_cost(condition.F, R_i))
-    terms = i, R_i[i], condition.plant.B[i].T @ X
-    return _Cost(condition.step_size(i, condition.miss(*terms)), Q, R_i, X) if condition.is_minimum(*terms) else None
+    Q, players = nearest_semidefinite(Q), len(R_i)
+    point = Profile(Costs([Q] * players, [R_i] * players), condition)
+    if not condition.is_minimum(*point.terms(i)):
+        return None
+    return _Cost(point.gain_error(i, tolerance), Q, R_i, point.value(i))
 
 
-def _riccati_cost(condition: Condition, values: Values, R_i: list[Array], X: Array, slack: float) -> _Cost | None:
+def _riccati_cost(
+    condition: Condition, values: Values, R_i: list[Array], X: Array, slack: float, tolerance: float
+) -> _Cost | None:
     """Move X within the null space of Bᵀ, where the gain does not notice it, until Q ⪰ 0."""
     loop, F, inputs = condition.loop, condition.F, values.inputs
     A, Q = loop.in_continuous_time(implied_state_weights(loop, F, [R_i], [X])[0])
@@ -143,7 +151,7 @@ def _riccati_cost(condition: Condition, values: Values, R_i: list[Array], X: Arr
     if not np.isfinite(Y).all():
         return None
     moved = X - size * sym(N @ Y @ N.T)
-    return _judged(condition, values.player, implied_state_weights(loop, F, [R_i], [moved])[0], R_i)
+    return _judged(condition, values.player, implied_state_weights(loop, F, [R_i], [moved])[0], R_i, tolerance)
 
 
 def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
@@ -176,13 +184,13 @@ def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
     return fixed + N @ _feasible_point(N.T @ dynamics @ basis, sym(basis.T @ weight @ basis), deflate) @ N.T
 
 
-def _nearest_cost(condition: Condition, i: int, R_i: list[Array], may_change_R: bool) -> _Cost | None:
+def _nearest_cost(condition: Condition, i: int, R_i: list[Array], may_change_R: bool, tolerance: float) -> _Cost | None:
     table: check.OpenTable = [[None] * len(R_i) for _ in R_i]
     is_open = may_change_R and not _has_cross_weights(R_i, i)  # the fit would set its scale to 1
     table[i] = [None if j == i and is_open else R_ij for j, R_ij in enumerate(R_i)]
     fit = PlayerFit(condition, allowed_weights(condition.plant, "full", table)[i], i)
     Q, row = fit.costs(fit.best(nonnegative=True))
-    return _judged(condition, i, Q, row)
+    return _judged(condition, i, Q, row, tolerance)
 
 
 def _search_own_weight(
