@@ -8,6 +8,7 @@ independent of how the condition is written, and is what holds the test to its l
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -36,44 +37,70 @@ class Adjustment:
     errors: Costs
 
 
+class _Step(NamedTuple):
+    """One linearization. The new z is ``goal``, and dθ = −solver @ (whitened slopes)."""
+
+    J: Array
+    M: Array
+    goal: Array
+    change: Array
+    solver: Array
+    chi_square: float
+
+
 def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) -> Adjustment:
     """``condition_of(z)`` is the condition at an error z of this size, in fixed units. ``fit`` is the one at z = 0."""
     z, theta, first = np.zeros(size), list(fit.theta), None
+    # Each player's weights move only in the directions that its gains determine.
     bases = [player.directions(own)[0] for player, own in zip(fit.players, theta)]
+    counts = [len(basis) for basis in bases]
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)
         players = [player.at(condition) for player in fit.players]
-        # Linearize: g + M dθ + J (z' − z) = 0, with each player's equations relative to their own size.
-        costs = costs_of(players, theta)
-        scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
-        g = _slopes(costs, condition) / scale
-        J = np.column_stack(
-            [(_slopes(costs, condition_of(z + step)) / scale - g) / _NUDGE for step in _NUDGE * np.eye(size)]
-        )
-        M = (
-            la.block_diag(*(player.equations[:, 1:] @ basis.T for player, basis in zip(players, bases)))
-            / scale[:, None]
-        )
-        # Generalized least squares for dθ, under the covariance J Jᵀ of the slopes.
-        whitening = np.linalg.inv(triangular_factor(np.vstack([J.T, _ALWAYS_ALLOWED * np.eye(len(g))]))).T
-        lengths = column_norms(whitening @ M)
-        solver = np.linalg.pinv(whitening @ M / lengths) / lengths[:, None]
-        misfit = whitening @ (g - J @ z)
-        change = -solver @ misfit
-        misfit += whitening @ M @ change
-        goal = -(whitening @ J).T @ misfit
-        parts = split_inputs(np.column_stack([change, solver]), [len(basis) for basis in bases], axis=0)
-        theta = [own + part[:, 0] @ basis for own, part, basis in zip(theta, parts, bases)]
-        errors = _standard_errors(players, [part[:, 1:].T @ basis for part, basis in zip(parts, bases)])
-        found = Adjustment(norm(misfit) ** 2, _spare_equations(J, M), z, costs_of(players, theta), errors)
-        if norm(goal - z) < _SETTLED * max(1.0, norm(z) / 10):
+        step = _solved(*_linearized(condition_of, z, players, theta, bases), z)
+        changes, roots = split_inputs(step.change, counts, axis=0), split_inputs(step.solver, counts, axis=0)
+        theta = [own + change @ basis for own, change, basis in zip(theta, changes, bases)]
+        errors = _standard_errors(players, [root.T @ basis for root, basis in zip(roots, bases)])
+        found = Adjustment(step.chi_square, _spare_equations(step.J, step.M), z, costs_of(players, theta), errors)
+        if norm(step.goal - z) < _SETTLED * max(1.0, norm(z) / 10):
             return found
         first = first or found
         # A structure that is far off can ask for gains that do not stabilize.
-        trials = (z + (goal - z) / 2**k for k in range(_HALVINGS))
+        trials = (z + (step.goal - z) / 2**k for k in range(_HALVINGS))
         z = next((trial for trial in trials if condition_of(trial).loop.is_stable), z)
     assert first is not None
     return first  # unsettled, so only the linearization at the estimate itself can be trusted
+
+
+def _linearized(
+    condition_of: Callable[[Array], Condition],
+    z: Array,
+    players: Sequence[PlayerFit],
+    theta: Sequence[Array],
+    bases: Sequence[Array],
+) -> tuple[Array, Array, Array]:
+    """g, J and M of g + J (z' − z) + M dθ = 0, with each player's equations relative to their own size."""
+    costs = costs_of(players, theta)
+    scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
+    g = _slopes(costs, condition_of(z)) / scale
+    nudged = [_slopes(costs, condition_of(z + nudge)) / scale for nudge in _NUDGE * np.eye(len(z))]
+    M = la.block_diag(*(player.equations[:, 1:] @ basis.T for player, basis in zip(players, bases)))
+    return g, (np.array(nudged) - g).T / _NUDGE, M / scale[:, None]
+
+
+def _solved(g: Array, J: Array, M: Array, z: Array) -> _Step:
+    """The smallest z', and its dθ, that solve those equations.
+
+    J z' has the covariance J Jᵀ. With a W that makes it the identity, dθ is the least-squares solution of
+    W M dθ = −W (g − J z). Its residual r gives χ² = ‖r‖² and z' = −(W J)ᵀ r.
+    """
+    W = np.linalg.inv(triangular_factor(np.vstack([J.T, _ALWAYS_ALLOWED * np.eye(len(g))]))).T
+    lengths = column_norms(W @ M)
+    solver = np.linalg.pinv(W @ M / lengths) / lengths[:, None]
+    at_estimate = W @ (g - J @ z)
+    change = -solver @ at_estimate
+    residual = at_estimate + W @ M @ change
+    return _Step(J, M, goal=-(W @ J).T @ residual, change=change, solver=solver, chi_square=norm(residual) ** 2)
 
 
 def _slopes(costs: Costs, condition: Condition) -> Array:

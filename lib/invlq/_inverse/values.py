@@ -14,7 +14,7 @@ from .._game.condition import Condition
 _NULL_SHARE = 0.1  # of the tolerance: what N shrinks by more than this, it sends to zero
 _REACHED = 1e-8  # an input's part in the null space of N, for it to count
 _BOOSTS = 10.0 ** np.arange(-2, 11)
-_EIGENVALUE_GAPS = (0, 1e-10, 1e-8, 1e-6, 1e-4)  # relative gaps up to which eigenvalues are taken as equal
+_EIGENVALUE_GAPS = (0, 1e-6)  # relative; rounding splits a repeated eigenvalue by less than the second
 _MOST_CONDITION = 1e8  # of eigenvectors
 _COMPLEX = 1e-7
 _REMEDY = "Allow a cross term with solve(..., cross_term=True), which always works, or get the best fit with fit_costs."
@@ -66,19 +66,24 @@ class Values:
         return norm(self.free.T @ self.B / column_norms(self.B)) > _REACHED
 
     def _rows(self, R: Array) -> Array:
-        """BᵀX = R F N⁺. Where N is small, BᵀX can change a lot for a small slope, and so makes BᵀXB symmetric.
+        """The rows BᵀX. They are R F N⁺, changed as cheaply as possible to make BᵀXB symmetric.
 
-        A slope Z adds Z·lever. With P = lever·B, the smallest Z that cancels the asymmetry D is ΛPᵀ, where
-        Λ PᵀP + PᵀP Λ = −D.
+        Accepting a slope Z adds Z·lever to the rows, where the lever is about N⁻¹. So where N is small, a tiny slope
+        buys a large change. With P = lever·B, the smallest Z that cancels the asymmetry D is ΛPᵀ, where
+
+            Λ PᵀP + PᵀP Λ = −D.
         """
         rows = R @ self._F
         if self._lever is None or len(R) == 1:
             return rows
-        D = rows @ self.B - self.B.T @ rows.T
-        U, singular, Vt = np.linalg.svd(self._lever @ self.B, full_matrices=False)
-        sums = singular[:, None] ** 2 + singular**2
-        rotated = np.divide(-Vt @ D @ Vt.T, sums, out=np.zeros_like(sums), where=sums > (EPS * singular[0]) ** 2)
-        return rows + Vt.T @ (rotated * singular) @ U.T @ self._lever
+        asymmetry = rows @ self.B - self.B.T @ rows.T
+        # With P = U Σ Vᵀ, that equation is solved entry by entry in the basis V.
+        U, sigma, Vt = np.linalg.svd(self._lever @ self.B, full_matrices=False)
+        sums = sigma[:, None] ** 2 + sigma**2
+        is_solvable = sums > (EPS * sigma[0]) ** 2
+        multiplier = np.divide(-Vt @ asymmetry @ Vt.T, sums, out=np.zeros_like(sums), where=is_solvable)
+        slope = Vt.T @ (multiplier * sigma) @ U.T
+        return rows + slope @ self._lever
 
     def miss(self, R: Array) -> float:
         """The least gain error under this R."""
