@@ -13,10 +13,11 @@ import invlq
 
 ROOT = Path(__file__).parents[1]
 CORE_ONLY = """
-import doctest, importlib.resources, importlib.util, sys
+import doctest, importlib.metadata, importlib.resources, importlib.util, sys
 import invlq
 
 assert "site-packages" in invlq.__file__
+assert importlib.metadata.version("invlq") == invlq.__version__
 assert importlib.resources.files("invlq").joinpath("py.typed").is_file()
 assert not any(importlib.util.find_spec(name) for name in ("matplotlib", "pandas", "cvxpy", "dask"))
 failed, attempted = doctest.testfile(sys.argv[1], module_relative=False, encoding="utf-8")
