@@ -25,7 +25,7 @@ CHANGED = {
     "01": {"position_weight": 3},
     "02": {"alpha": "[0.3, 0.5]", "beta": "None"},
     "03": {"duration": 1.5, "seed": 3},
-    "04": {"turn": 1.5, "workers": 1},
+    "04": {"turn": 1.5, "workers": 1, "model": "paper_example(2)"},
     "05": {"shift": -2},
     "06": {"decimals": 2},
     "07": {"states": 3, "seeds": 3},

@@ -219,3 +219,15 @@ def test_unclear_order_gets_a_warning():
     with pytest.warns(DataWarning) as caught:
         identify_plant(noisy, order="auto")
     assert "order is unclear" in str(caught[0].message)
+
+
+def test_uneven_samples_are_interpolated_with_a_warning():
+    rng, logs = np.random.default_rng(0), []
+    for _ in range(6):
+        t = 0.02 * (np.arange(300) + rng.uniform(-0.1, 0.1, 300))
+        run = simulate(MASSES.plant, MASSES.K, t=t, probing=None, seed=rng)
+        logs.append(Recording(run.t, rng.normal(run.x[:, :2], 0.01)))
+    with pytest.warns(DataWarning) as caught:
+        result = infer_costs(logs, MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    assert "unevenly spaced" in str(caught[0].message)
+    assert_all_close(result.solution.Q, MASSES.game.Q, 0.1)

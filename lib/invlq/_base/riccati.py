@@ -18,7 +18,7 @@ _MOST_DOUBLINGS = 40
 _FORGOTTEN = 1e-8  # a doubling adds about the square of this to the solution
 _DIVERGED = 1e30
 _ACCURATE = 1e-10  # relative residual
-_MOST_POLISHING_STEPS = 6
+_MOST_POLISHING_STEPS = 6  # they spare ill-conditioned games SciPy's solver, which is ten times slower
 
 
 def continuous_riccati(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ _MOST_NOISE_SHARE = 0.5  # of any direction of [x, u]
 _NOISELESS = 1e-12  # variance of the noise over that of the state
 _LEAST_NOISE = 1e-2  # relative to the other states: one without noise would get all the weight
 _STRIDES_PER_WINDOW, _MOST_STRIDES = 8, 5000
-_FORGETTING = (1.0, 0.2)  # rates of the filters that are tried, per window
+_FORGETTING = (1.0, 0.2)  # rates of the filters that are tried, per window; the slow one suits light damping
 
 
 def identify_plant(

@@ -174,9 +174,7 @@ class PlayerFit:
         theta = self._constrained(self._linearized(theta, follow_curvature=False), theta, ~is_own, nonnegative)
         if self._H is self._R and not is_own.any():
             return theta
-        # Step 2: free R_ii too. With H still frozen, that lands on any exact answer at once.
-        if self.error(theta) > _ROUNDING:
-            theta = self._improved(theta, False, nonnegative)
+        # Step 2: free R_ii too, and let H follow the weights.
         return self.descended(theta, nonnegative)
 
     def descended(self, theta: Array, nonnegative: bool) -> Array:
@@ -184,15 +182,15 @@ class PlayerFit:
         for _ in range(_MOST_STEPS):
             if self.error(theta) <= _ROUNDING:
                 break
-            previous, theta = theta, self._improved(theta, True, nonnegative)
+            previous, theta = theta, self._improved(theta, nonnegative)
             if theta is previous:
                 break
         return theta
 
-    def _improved(self, theta: Array, follow_curvature: bool, nonnegative: bool) -> Array:
+    def _improved(self, theta: Array, nonnegative: bool) -> Array:
         """One damped step if it lowers the error, and otherwise θ itself."""
         everything = np.ones(self._size, dtype=bool)
-        goal = self._constrained(self._linearized(theta, follow_curvature), theta, everything, nonnegative)
+        goal = self._constrained(self._linearized(theta, follow_curvature=True), theta, everything, nonnegative)
         for k in range(_HALVINGS):
             trial = (1 - 0.5**k) * theta + 0.5**k * goal
             if self.error(trial) < _PROGRESS * self.error(theta):

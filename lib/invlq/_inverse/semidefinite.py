@@ -23,11 +23,12 @@ from .return_difference import FrequencyResponse, Peak
 from .structure import allowed_weights
 from .values import Values
 
-_SLACKS = np.geomspace(1e-16, 1e-2, 15)  # added to Q's diagonal, relative to its size
+# Added to Q's diagonal, relative to its size. Rounded gains can lie just outside the semidefinite set, by any amount.
+_SLACKS = np.geomspace(1e-16, 1e-2, 15)
 _SCALES = 2.0 ** np.array(sorted(range(-40, 41), key=abs))  # of an open R_ii beside cross weights
 _ROUNDING = 1e-12
-_GOOD_ENOUGH = 0.2  # of the tolerance
-_MOST_SDP_STATES = 30
+_GOOD_ENOUGH = 0.2  # of the tolerance, which leaves room for the change back to the user's units
+_MOST_SDP_STATES = 30  # beyond this the last resort, a semidefinite program, takes too long
 _GRID_STRIDE, _MOST_CUTS = 10, 30
 _MOST_CONDITION = 1e6  # of a searched R_ii
 _INFEASIBLE = -1e-5  # margin of that search

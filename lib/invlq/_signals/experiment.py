@@ -26,7 +26,8 @@ def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) 
 
     Parameters
     ----------
-    plant, K, players, seed : as in `simulate`. For `solve_distributed`, call it once per player.
+    plant, K, players, seed : as in `simulate`. For `solve_distributed`, call it once per player, and keep that
+        player's input.
 
     Raises
     ------
