@@ -79,3 +79,10 @@ def test_random_dropouts_are_no_slower_rate(tmp_path):
     with pytest.warns(DataWarning, match="incomplete row"):
         log = invlq.read_recording(tmp_path / "log.csv", "t", ["a", "b"])
     assert all(np.allclose(np.diff(log.t[part]), 0.1) for part in log.segments)
+
+
+def test_next_state_that_holds_the_feedback_is_no_delay():
+    """This gain is a multiple of A's first row, so u[k] is also a multiple of x[k + 1][0]."""
+    plant = invlq.Plant([[1.1, 1], [0, 0]], [[0, 1]], dt=1)
+    for seed in np.random.default_rng(7).integers(2**31, size=20):
+        assert not invlq.diagnose(invlq.simulate(plant, [[0.7738, 0.7034]], 5000, noise=0.02, seed=seed)).faults

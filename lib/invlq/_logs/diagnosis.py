@@ -126,6 +126,7 @@ def examine(log: Log, plant: Plant | None) -> Examined:
                 lateness, wrong_hold, windows, found = late, flip, aligned, moved
 
     # Step 2: lags that remain in the feedback law are the logger's, unless the plant shows them to be the player's.
+    found = found._replace(laws=[Law() if _is_chance(windows, law, j) else law for j, law in enumerate(found.laws)])
     late, reactions, is_undecided = _lags_in_laws(windows.log, found.laws, plant)
     if late.any():
         lateness, windows = lateness + late, Windows(windows.log.aligned(late), windows.width)
@@ -149,6 +150,21 @@ def examine(log: Log, plant: Plant | None) -> Examined:
     if "drift" not in faults:
         faults |= find.unlogged_probing(log, inputs)
     return Examined(windows.log, found.laws, _diagnosis(faults, windows, found.laws))
+
+
+def _is_chance(windows: Windows, law: Law, j: int) -> bool:
+    """Whether a law acts on the future, although moving its input to match would spoil the plant's fit.
+
+    Where the input passes through a delay state, the next state holds the feedback too, and may have less noise.
+    """
+    if law.lags.state > -LEAST_SHIFT or law.feedforward or law.change is not None:
+        return False
+    log = windows.log
+    lateness = np.zeros(2 * (log.n + log.m))
+    _, of_u, of_w, _ = log.split(lateness)
+    of_u[j], of_w[j] = law.lags.state, law.lags.state - law.lags.probing
+    moved = Windows(log.aligned(lateness), windows.width)
+    return bool(moved.misfit.max() > _CONTRADICTED * windows.misfit.max())
 
 
 def _lags_in_laws(log: Log, laws: Sequence[Law], plant: Plant | None) -> tuple[Array, dict[int, float], bool]:
