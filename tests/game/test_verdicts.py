@@ -179,3 +179,12 @@ def test_a_regulator_stays_out_of_the_nyquist_disc(A, discount):
     real, imaginary = axes.lines[-1].get_data()
     assert all(np.hypot(real + 1, imaginary).min() > disc.radius for disc in axes.patches)
     assert len(axes.patches) == (A[1][1] != 0)
+
+
+def test_faint_link_from_a_state_that_costs_nothing():
+    """The link moves the best gain on the last state by 3e-11, which is all of that state's cost."""
+    A, B, Q = np.array([[0.2, 0.5, 0], [0, -0.8, 0], [1, -0.5, -0.3]]), np.array([[0, 1, 1.0]]).T, np.diag([2.0, 0, 0])
+    K = B.T @ la.solve_continuous_are(A, B, Q, 1)
+    A[0, 2] = 1e-11
+    game = invlq.Game(invlq.Plant(A, [B]), [Q], R=1)
+    assert invlq.verify(game, [K]).is_nash and not invlq.verify(game, [K + [0, 0, 1e-6]]).is_nash

@@ -7,8 +7,10 @@ import numpy as np
 from .._base.linalg import Array, sym
 from .._base.lyapunov import Loop
 
-_ROUNDING = 1e-10  # gain error that rounding may leave, relative to the dearest state
-_NOISE_PER_TOLERANCE = 100  # makes the allowance for noise that of rounding at the default tolerance
+# The gain error that rounding may leave, relative to the dearest state. Errors of 1e-11 in the plant or the gains grow
+# to about half of this. Much more would hide wrong gains where units are 1e8 apart.
+_ROUNDING = 4e-10
+_NOISE_PER_TOLERANCE = 100  # keeps the allowance for noise below that of rounding at the default tolerance
 
 
 def faced_weights(F: Sequence[Array], Q_i: Array, R_i: Sequence[Array], i: int) -> Array:
