@@ -14,7 +14,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Another backend would drop the inline figures.
 unexport MPLBACKEND
 
-.PHONY: figures test test-browser test-lowest lint lab html handouts notebooks constraints $(RUNS)
+.PHONY: figures test test-browser test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
 
 figures: $(COURSE_READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
@@ -36,6 +36,9 @@ test: $(READY)
 
 test-browser: build/html/index.html
 	$(BIN)/pytest -q -m browser tests/course/test_browser.py
+
+test-handouts: $(READY)
+	$(BIN)/pytest -q -m handouts tests/course/test_notebooks.py
 
 # The library's tests, at the lowest versions that pyproject.toml allows. Some of those need Python 3.11 or 3.12.
 test-lowest: $(READY)

@@ -1,13 +1,18 @@
 """Each notebook under papermill with changed parameters. nbval runs them with the defaults."""
 
 import ast
+import contextlib
+import io
 import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import handouts
+import matplotlib
+import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import papermill
@@ -15,7 +20,7 @@ import pytest
 from oracles import assert_all_close
 
 import invlq
-from invlq import examples, platoon
+from invlq import course, examples, platoon
 
 pytestmark = pytest.mark.slow
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
@@ -42,18 +47,34 @@ READING_ORDER = [0, 1, 2, 3, 4, 5, 6, 11, 12, 7, 13, 14, 8, 9, 15, 10, 0]
 LESSONS = NOTEBOOKS[:9] + NOTEBOOKS[11:]
 
 
-def run(number, folder, **parameters):
-    """The text that the notebook printed."""
+def under_papermill(number, folder, **parameters):
     parameters["figure_dir"] = str(folder / "figures")
-    notebook = papermill.execute_notebook(
+    papermill.execute_notebook(
         NOTEBOOKS[int(number)], None, parameters, progress_bar=False, cwd=folder, execution_timeout=600
     )
-    return "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def run(number, folder, edit=lambda cells: cells, **parameters):
+    """The text that the notebook printed. Its cells run in this process, since a kernel takes seconds to start."""
+    matplotlib.use("agg")
+    names, printed = {}, io.StringIO()
+    with contextlib.chdir(folder), contextlib.redirect_stdout(printed), plt.rc_context(), warnings.catch_warnings():
+        warnings.simplefilter("default")
+        warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
+        for cell in edit(nbformat.read(NOTEBOOKS[int(number)], 4).cells):
+            tags = cell.metadata.get("tags", [])
+            if cell.cell_type == "code" and "skip-execution" not in tags:
+                exec(cell.source, names)
+                plt.close("all")
+            if "parameters" in tags:
+                assert set(parameters) <= set(names)
+                names |= parameters | {"figure_dir": str(folder / "figures")}
+    return printed.getvalue()
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_runs_with_changed_parameters(path, tmp_path):
-    run(path.name[:2], tmp_path, **CHANGED[path.name[:2]])
+    under_papermill(path.name[:2], tmp_path, **CHANGED[path.name[:2]])
     assert list((tmp_path / "figures").glob("*.png"))
 
 
@@ -87,6 +108,15 @@ def test_every_assert_says_what_it_checks(path):
     assert all(node.msg for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Assert))
 
 
+def test_handouts_keep_to_their_own_folder(tmp_path):
+    handouts.write(tmp_path)
+    assert (tmp_path / (tmp_path / "requirements.txt").read_text().split()[-1].removesuffix("[notebooks]")).exists()
+    with contextlib.chdir(tmp_path):
+        assert course.project_folder() == tmp_path
+    assert "support these costs" in run("09", tmp_path, resamples=20)
+
+
+@pytest.mark.handouts
 def test_handouts_work_alone_in_a_new_environment(tmp_path):
     folder, environment = tmp_path / "handouts", tmp_path / "environment"
     scripts = environment / ("Scripts" if os.name == "nt" else "bin")
@@ -111,23 +141,25 @@ def test_the_papers_lessons_take_another_game(number, model, tmp_path):
     case = examples.random_profile(4, 2, seed=1, outputs=2)
     game = invlq.Game(invlq.Plant(case.plant.A, [np.hstack(case.plant.B), np.ones(4)]), [1, 2], R=1)
     invlq.save_mat(tmp_path / "own.mat", invlq.solve(game.plant, invlq.nash_equilibrium(game).K))
-    notebook = nbformat.read(NOTEBOOKS[int(number)], 4)
-    end = next(k for k, cell in enumerate(notebook.cells) if "## The paper's numbers" in cell.source)
-    del notebook.cells[end:]
-    papermill.execute_notebook(
-        notebook, None, {"model": model, "figure_dir": str(tmp_path)}, progress_bar=False, cwd=tmp_path
-    )
-    assert (tmp_path / f"{number}_convergence.png").exists()
+
+    def first_part(cells):
+        return cells[: next(k for k, cell in enumerate(cells) if "## The paper's numbers" in cell.source)]
+
+    run(number, tmp_path, first_part, model=model)
+    assert (tmp_path / f"figures/{number}_convergence.png").exists()
 
 
 def test_a_typed_game_leaves_the_papers_figure_alone(tmp_path):
-    notebook = nbformat.read(NOTEBOOKS[2], 4)
-    for cell in notebook.cells:
-        cell.source = cell.source.replace("# plant = ", "plant = ").replace("# target = ", "target = ")
-    papermill.execute_notebook(notebook, None, {"figure_dir": str(tmp_path / "typed")}, progress_bar=False)
-    run("02", tmp_path)
-    for name, is_same in {"figure_1.png": True, "02_convergence.png": False}.items():
-        assert ((tmp_path / "typed" / name).read_bytes() == (tmp_path / "figures" / name).read_bytes()) == is_same
+    def typed(cells):
+        for cell in cells:
+            cell.source = cell.source.replace("# plant = ", "plant = ").replace("# target = ", "target = ")
+        return cells
+
+    figures = []
+    for edit in (typed, list):
+        run("02", tmp_path, edit)
+        figures.append([(tmp_path / f"figures/{name}.png").read_bytes() for name in ("figure_1", "02_convergence")])
+    assert figures[0][0] == figures[1][0] and figures[0][1] != figures[1][1]
 
 
 def test_finite_horizon_on_a_file_of_trials(tmp_path):
@@ -166,7 +198,7 @@ def test_kernels_need_no_ports(tmp_path, pytestconfig):
 
 def test_misspelt_parameter_stops_the_run(tmp_path):
     with pytest.raises(papermill.PapermillExecutionError, match="Did you mean states"):
-        run("09", tmp_path, sates="[a, b]")
+        under_papermill("09", tmp_path, sates="[a, b]")
 
 
 def test_template_on_another_file(tmp_path):
