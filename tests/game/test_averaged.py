@@ -121,3 +121,14 @@ def test_f16_gain_and_weights_follow_from_each_other():
     assert_all_close(found, f16.K, 0.02)
     fit = fit_costs(f16.plant, f16.K, weighted, R=0.1, covariance=1)
     assert fit.Q[0][weighted] == pytest.approx(f16.game.Q[0][weighted], rel=0.12)
+
+
+def test_gain_error_is_not_hidden_by_states_that_cancel_in_the_cost():
+    """Both states follow a slow drift, and only their difference costs anything."""
+    plant, Q = Plant([[-1e-4, 0], [1, -1]], [[0, 1]]), 9 * np.outer([1, -1], [1, -1])
+    game = Game(plant, [Q], 1, covariance=np.diag([1, 0]))
+    K = [[-1, 1]]
+    best = [-(10**0.5 - 1), 10**0.5 - 1]  # the regulator of the difference alone
+    saved = 1 - game.cost([best])[0] / game.cost(K)[0]
+    certificate = verify(game, K, tolerance=0.05)
+    assert saved > 0.05 and not certificate.is_nash and certificate.gain_error[0] ** 2 == pytest.approx(saved, rel=0.7)

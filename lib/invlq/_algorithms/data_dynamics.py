@@ -14,7 +14,7 @@ from .._base.linalg import Array, is_positive_definite, norm, split_inputs, sym
 from .._base.lyapunov import Lyapunov
 from .._game.certificate import Certificate
 from .._game.condition import format_pole, unstable_gains
-from .._game.gain_error import faced_weights, gross_cost, idle_cost, worst_share
+from .._game.gain_error import gross_cost, idle_cost, worst_share
 from .._game.game import running_weight
 from .._logs.diagnosis import diagnose
 from .._logs.excitation import MORE_STATES, check_excitation
@@ -115,7 +115,7 @@ class DataDynamics:
             BX = split_inputs(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
             miss = F[i] - np.linalg.solve(R_i[i], BX)
             savings = loop.solve(sym(miss.T @ R_i[i] @ miss)).diagonal() * sizes
-            costs = gross_cost(loop, faced_weights(F, Q[i], R_i, i), F[i], R_i[i]).diagonal() * sizes
+            costs = gross_cost(loop, F, Q[i], R_i, i).diagonal() * sizes
             idle = idle_cost(B_i / self.scale[:, None], R_i[i], abs(loop.worst_pole.real))
             errors[i] = worst_share(savings, costs, idle, True, tolerance)
             # A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor.

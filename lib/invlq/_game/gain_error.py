@@ -13,15 +13,14 @@ _ROUNDING = 4e-10
 _NOISE_PER_TOLERANCE = 100  # keeps the allowance for noise below that of rounding at the default tolerance
 
 
-def faced_weights(F: Sequence[Array], Q_i: Array, R_i: Sequence[Array], i: int) -> Array:
-    """The size of player i's weight on each state, with what the others' inputs cost it."""
+def gross_cost(loop: Loop, F: Sequence[Array], Q_i: Array, R_i: Sequence[Array], i: int) -> Array:
+    """Y, the value of diag|Q_i| + F_iᵀR_ii F_i. It is the size of the cost, with nothing left to cancel.
+
+    What the others' inputs cost the player counts as part of Q_i.
+    """
     others = [np.sum(F_j * (R_i[j] @ F_j), axis=0) for j, F_j in enumerate(F) if j != i]
-    return np.abs(Q_i.diagonal() + np.sum(others, axis=0))
-
-
-def gross_cost(loop: Loop, weights: Array, F_i: Array, R_ii: Array) -> Array:
-    """Y, the value of diag(weights) + F_iᵀR_ii F_i. It is the size of the cost, with nothing left to cancel."""
-    return loop.solve(np.diag(weights) + sym(F_i.T @ R_ii @ F_i))
+    weights = np.abs(Q_i.diagonal() + np.sum(others, axis=0))
+    return loop.solve(np.diag(weights) + sym(F[i].T @ R_i[i] @ F[i]))
 
 
 def idle_cost(B_i: Array, R_ii: Array, rate: float) -> float:

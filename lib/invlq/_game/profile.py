@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from .._base import checks as check
 from .._base.linalg import Array, norm, split_inputs, sym
 from .condition import Condition
-from .gain_error import faced_weights, gross_cost, idle_cost, worst_share
+from .gain_error import gross_cost, idle_cost, worst_share
 from .game import running_weight
 
 _MOST_NEWTON_STEPS = 30
@@ -69,27 +69,25 @@ class Profile:
         """The largest relative step that policy iteration would make."""
         return max(self.condition.step_size(i, miss) for i, miss in enumerate(self.misses))
 
-    def gross_cost(self, i: int) -> Array:
-        Q, R, _ = self.costs
-        return gross_cost(self.condition.loop, faced_weights(self.F, Q[i], R[i], i), self.F[i], R[i][i])
-
     def gain_error(self, i: int, tolerance: float, change: Array | None = None) -> float:
         """The root of the share of its cost that the step of policy iteration, or another ``change``, is worth.
 
-        A change M of the feedback is worth D = loop.solve(MᵀHM), with the curvature H.
+        A change M of the feedback is worth as much as the running weight MᵀHM, with the curvature H.
         """
-        condition, (Q, R, _) = self.condition, self.costs
+        condition, (Q, R, _), scale = self.condition, self.costs, self.condition.units.state
         M = condition.miss(*self.terms(i)) if change is None else change
         if (step := condition.step_size(i, M)) < _ROUNDING:  # worth nothing, so spare the two equations
             return step
-        D, Y = condition.loop.solve(sym(M.T @ condition.stiffness(*self.terms(i)[:3]) @ M)), self.gross_cost(i)
-        scale = condition.units.state
+        worth = sym(M.T @ condition.stiffness(*self.terms(i)[:3]) @ M)
         idle = idle_cost(self.B[i] / scale[:, None], R[i][i], condition.loop.margin)
         if condition.covariance is None:
-            is_unweighted = Q[i].diagonal() == 0
-            return worst_share(D.diagonal() * scale**2, Y.diagonal() * scale**2, idle, is_unweighted, tolerance)
-        saving, cost = (np.atleast_1d(np.vdot(each, condition.covariance)) for each in (D, Y))
-        return worst_share(saving, cost, idle * np.max(condition.covariance.diagonal() / scale**2), False, tolerance)
+            D, Y = condition.loop.solve(worth), gross_cost(condition.loop, self.F, Q[i], R[i], i)
+            return worst_share(D.diagonal() * scale**2, Y.diagonal() * scale**2, idle, Q[i].diagonal() == 0, tolerance)
+        # On average there is one cost. Only a reward could cancel the player's own effort in it, and that is undone.
+        effort = np.vdot(self.F[i].T @ R[i][i] @ self.F[i], condition.spread)
+        saving, cost = np.vdot(worth, condition.spread), abs(self.average_cost(i) - effort) + effort
+        idle *= np.max(condition.covariance.diagonal() / scale**2)
+        return worst_share(np.array([saving]), np.array([cost]), idle, False, tolerance)
 
     def slopes(self) -> list[Array]:
         """The equations that an equilibrium solves. They are linear in the costs."""
