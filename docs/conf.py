@@ -15,6 +15,7 @@ include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb",
 exclude_patterns = [".*", "build", "lib", "tests"]
 
 nb_execution_mode = "off"
+nb_merge_streams = True
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
