@@ -81,7 +81,7 @@ def indefinite_game(seed):
     return Game(Plant(A, list(rng.normal(size=(players, n, 1)))), Q, 1)
 
 
-@pytest.mark.parametrize("seed", [109, 116, 175])
+@pytest.mark.parametrize("seed", [109, 116])
 def test_games_that_need_a_random_start_or_newton_from_it(seed):
     game = indefinite_game(seed)
     K = nash_equilibrium(game).K

@@ -39,6 +39,11 @@ def diagonal_scale(M: Array) -> Array:
     return np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1.0))
 
 
+def rescaled(A: Array, scale: Array) -> Array:
+    """D⁻¹AD, for D = diag(scale)."""
+    return A * scale / scale[:, None]
+
+
 def triangular_factor(M: Array) -> Array:
     """The R of M = QR."""
     return np.asarray(np.linalg.qr(M, mode="r"))
@@ -69,10 +74,7 @@ def negative_share(Q: Array) -> float:
 
 
 def is_positive_definite(M: Array) -> bool:
-    diagonal = np.diag(M)
-    if not np.all(diagonal > 0):
-        return False
-    return bool(np.linalg.eigvalsh(M / np.sqrt(np.outer(diagonal, diagonal)))[0] > len(M) * EPS)
+    return bool(np.all(M.diagonal() > 0) and np.linalg.eigvalsh(unit_diagonal(M))[0] > len(M) * EPS)
 
 
 class InputSpace:

@@ -6,8 +6,7 @@ from typing import Protocol
 import numpy as np
 import scipy.linalg as la
 
-from .balance import rescaled
-from .linalg import EPS, Array, sym
+from .linalg import EPS, Array, rescaled, sym
 
 _LEAF = 40  # size up to which LAPACK solves a triangular equation whole
 _ON_THE_BOUNDARY = 1e-13  # a pole this near, relative to the largest, makes the equation singular to rounding

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.balance import rescaled
 from .._base.display import Displayed, numbers
-from .._base.linalg import Array, norm, sym
+from .._base.linalg import Array, norm, rescaled, sym
 from .condition import condition_at, format_pole
 from .game import Game
 from .plant import state_feedback

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
-from .._base.balance import balanced_scale, rescaled
-from .._base.linalg import Array, column_norms, norm
+from .._base.linalg import Array, column_norms, norm, rescaled
 from .plant import Plant
 
+_LEAST_RATE = 1e-2  # of the fastest state's; without a rate, an integrator would be scaled by its faintest link
 _LEAST_GAIN = 1e-4  # of the size at which a gain starts to matter; a smaller one may be a rounding error
 
 
@@ -26,7 +27,7 @@ class Units:
         """Balance |A| + |B||F|, whose entries are all rates. So the unit of time does not matter either."""
         B, drift = plant.B, A if plant.dt is None else A - np.eye(len(A))
         links = np.abs(drift) + np.abs(np.hstack(B)) @ np.abs(np.vstack(F))
-        state = balanced_scale(links)
+        state = _balanced_scale(links)
         rate, inputs = rescaled(links, state).max() or 1.0, []
         for B_i, F_i in zip(B, F):
             # An input's unit makes its column of B, over the rate, as long as its row of F.
@@ -62,6 +63,17 @@ class Units:
 
     def covariance(self, covariance: Array | None) -> Array | None:
         return None if covariance is None else covariance / np.outer(self.state, self.state)
+
+
+def _balanced_scale(links: Array) -> Array:
+    """The units that shrink the links which are large, and leave the faint ones alone.
+
+    ``links[a, b]`` is how strongly x_b drives x_a, and its diagonal holds each state's own rate. LAPACK's balancing
+    counts the diagonal too, so it does not rescale a state whose links are weaker than its rate.
+    """
+    rates = np.maximum(links.diagonal(), _LEAST_RATE * (links.diagonal().max() or 1.0))
+    scale = la.lapack.dgebal(links + np.diag(rates - links.diagonal()), scale=1)[3]
+    return scale / np.exp(np.average(np.log(scale), weights=rates**2))  # the fast states keep their size on average
 
 
 def gain_sizes(F: Array, noticeable: Array) -> Array:
