@@ -10,7 +10,7 @@ from invlq import ConvergenceError, Game, NoSolutionError, Plant, examples, nash
 @pytest.mark.parametrize("seed", range(12))
 def test_each_gain_is_a_best_response(seed, by_continuation, monkeypatch):
     if by_continuation:
-        monkeypatch.setattr("invlq._game.starts.Starts.__iter__", lambda _: iter([]))
+        monkeypatch.setattr("invlq._game.forward.starts", lambda _: [])
     rng, n, players = np.random.default_rng(seed), 2 + seed % 5, 1 + seed % 3
     plant = Plant(rng.normal(size=(n, n)), [rng.normal(size=(n, 1 + i % 2)) for i in range(players)])
     R = np.eye(players) + rng.uniform(0, 0.3, (players, players))
@@ -99,7 +99,7 @@ def test_game_that_needs_the_zero_sum_start():
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_hopeless_search_shows_progress_and_ends(progress, monkeypatch, capsys):
-    monkeypatch.setattr("invlq._game.forward.QUIET_SECONDS", 0)
+    monkeypatch.setattr("invlq._base.tasks.QUIET_SECONDS", 0)
     game = Game(Plant([[0, 1], [-1, 0]], [[0, 1]]), [-1], R=1)  # rewarded for swinging
     with pytest.raises(ConvergenceError, match="more iterations"):
         nash_equilibrium(game, max_iterations=5, progress=progress)

@@ -11,10 +11,6 @@ class InputError(ValueError):
     """An argument or a file is not what the function needs."""
 
 
-class UnexcitedError(InputError):
-    """Under the gains at hand, a covariance leaves some output at rest. A search may try other gains."""
-
-
 class NoSolutionError(ValueError):
     """No answer exists. The message gives the reason."""
 

@@ -1,6 +1,7 @@
 """Run independent tasks in this process or on the caller's executor, showing progress."""
 
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import as_completed
 from functools import partial
 from typing import Any, TypeVar
@@ -31,13 +32,15 @@ def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str,
     return [_outcome(future.result) for future in futures]
 
 
-def with_progress(items: Iterable[T], description: str, progress: bool, total: int | None = None) -> Iterable[T]:
-    """The items, with a bar once they take long."""
-    if not progress:
-        return items
-    from tqdm.auto import tqdm  # looks for Jupyter when imported, which is slow
+def with_progress(items: Iterable[T], description: str, progress: bool, total: int) -> Generator[T, None, None]:
+    """The items, with a bar once they take long. Until then there is none to import or to send to a notebook."""
+    remaining, quiet_until = iter(items), time.monotonic() + QUIET_SECONDS
+    for done, item in enumerate(remaining, 1):
+        yield item
+        if progress and time.monotonic() >= quiet_until:
+            from tqdm.auto import tqdm
 
-    return tqdm(items, description, total=total, delay=QUIET_SECONDS)
+            yield from tqdm(remaining, description, total=total, initial=done, leave=False)
 
 
 def _outcome(task: Callable[[], T]) -> T | Exception:

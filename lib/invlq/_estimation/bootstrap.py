@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from .._base import checks as check
-from .._base.errors import ConvergenceError, ExcitationError, InputError, UnexcitedError, warn_about_data
+from .._base.errors import ConvergenceError, ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, split_inputs
 from .._base.tasks import run_tasks
 from .._game.condition import Condition
@@ -182,7 +182,7 @@ class _Estimate:
         samples = []
         for condition in map(self.condition, batch):
             if condition.loop.is_stable:
-                with suppress(ConvergenceError, UnexcitedError):
+                with suppress(ConvergenceError, InputError):  # the latter if the covariance leaves an output at rest
                     samples.append(self.fit.nearby(condition))
         return samples
 

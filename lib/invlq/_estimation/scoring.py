@@ -52,7 +52,7 @@ def maximize(
 ) -> Maximum:
     """Derivatives nudge a parameter relative to itself plus its size. ``model`` may raise LinAlgError."""
     point, now, damping = start, model(start), _FIRST_DAMPING
-    for _ in with_progress(range(most), "fitting", progress):
+    for _ in with_progress(range(most), "fitting", progress, most):
         gradient, information = _score(model, point, now, sizes)
         if -gradient @ _step(gradient, information, lower - point, _LEAST_DAMPING) / 2 < settled:
             return Maximum(point, now, information, True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.display import Displayed, numbers
-from .._base.linalg import Array, norm, rescaled, sym
+from .._base.linalg import Array, norm, rescaled
 from .condition import condition_at, format_pole
 from .game import Game
 from .plant import state_feedback
@@ -144,48 +144,30 @@ def _keeps_its_margin(point: Profile) -> bool:
     """Where the best pole is on the boundary, gains approach it with ever less error. Then it is the error that
     keeps the loop stable, and stepping a little beyond the improvement shows that.
     """
-    loop, scale = point.condition.loop, point.condition.units.state
-    # Such an improvement moves the loop by about its margin. One that is far smaller needs no second Schur form.
-    movement = norm(rescaled(np.hstack(point.B) @ point.improvement, scale))
-    if loop.margin > _SLOW_POLE * loop.size or movement < _SLOW_POLE * loop.margin:
+    loop = point.condition.loop
+    if loop.margin > _SLOW_POLE * loop.size:
         return True
-    return point.moved(_OVERSHOOT * point.improvement).condition.loop.is_stable
+    # Such an improvement moves the loop by about its margin. One that is far smaller needs no second Schur form.
+    movement = norm(rescaled(np.hstack(point.B) @ point.improvement, point.condition.units.state))
+    return movement < _SLOW_POLE * loop.margin or point.moved(_OVERSHOOT * point.improvement).condition.loop.is_stable
 
 
 def _regret(point: Profile, i: int) -> float:
-    """Add up what each step of policy improvement saves, until nothing is left to save.
+    """Repeat player i's step of policy improvement, until it saves next to nothing more.
 
     Kleinman's steps stay stable for as long as the cost has a lower bound. They also approach one that no stabilizing
     gain attains, as with Q = 0, where a Riccati equation would have no solution.
     """
-    if point.condition.covariance is not None:
-        return _averaged_regret(point, i)
-    total, saved = float(np.abs(np.linalg.eigvalsh(point.value(i))).sum()), 0.0
+    averaged, cost = point.condition.covariance is not None, point.average_cost(i)
+    size = abs(cost) if averaged else float(np.abs(np.linalg.eigvalsh(point.value(i))).sum())
+    best, saved = point, 0.0
     for _ in range(_MOST_DESCENT_STEPS):
-        condition, miss = point.condition, point.condition.miss(*point.terms(i))
-        if not condition.is_minimum(*point.terms(i)):
+        following = best.descended(i) if averaged else best.moved(best.own_change(i, -best.miss(i)))
+        if not averaged and not (best.condition.is_minimum(*best.terms(i)) and following.condition.loop.is_stable):
             return np.inf
-        weight = sym(miss.T @ condition.stiffness(*point.terms(i)[:3]) @ miss)
-        # What is left to save is about this much; it is exact on the loop that the step leads to.
-        if (left := np.trace(condition.loop.solve(weight))) <= TOLERANCE * saved + TOLERANCE**2 * total:
-            return _share(saved + left, total)
-        point = point.moved(point.own_change(i, -miss))
-        if not point.condition.loop.is_stable:
-            return np.inf
-        saved += np.trace(point.condition.loop.solve(weight))
-    return _share(saved, total)
-
-
-def _averaged_regret(point: Profile, i: int) -> float:
-    best = point
-    for _ in range(_MOST_DESCENT_STEPS):
-        previous, best = best, best.descended(i)
-        if previous.average_cost(i) - best.average_cost(i) <= TOLERANCE**2 * abs(point.average_cost(i)):
+        best, before, saved = following, saved, cost - following.average_cost(i)
+        if saved - before <= TOLERANCE * saved + TOLERANCE**2 * size:
             break
-    return _share(point.average_cost(i) - best.average_cost(i), abs(point.average_cost(i)))
-
-
-def _share(saving: float, total: float) -> float:
-    if saving <= 0:
+    if saved <= 0:
         return 0.0
-    return float(saving / total) if total else np.inf
+    return saved / size if size else np.inf

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.errors import InputError, UnexcitedError
+from .._base.errors import InputError
 from .._base.linalg import Array, column_norms, is_positive_definite, norm, sym
 from .._base.lyapunov import Lyapunov, Stein
 from .._base.riccati import continuous_riccati, discrete_riccati
@@ -171,7 +171,7 @@ class Condition:
             return
         rows = np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3).tolist()
         which = f"row {rows[0]}" if len(rows) == 1 else f"a combination of rows {rows}"
-        raise UnexcitedError(
+        raise InputError(
             f"The covariance does not excite the output of player {i + 1}: {which} of C[{i}] never moves, so no "
             "average can judge the gain on it. Add variance that reaches it, or drop that output."
         )

@@ -14,8 +14,6 @@ from .._base.linalg import Array, norm
 from .profile import Costs, Profile, krylov_solve
 
 _FIRST_LENGTH, _SHORTEST_LENGTH, _GROWTH = 0.1, 1e-8, 1.5
-# A sharper turn or a longer correction may have landed on another curve.
-_LEAST_COSINE, _MOST_STRETCH = 0.8, 1.2
 _MOST_CORRECTIONS = 6
 _ACCURACY = 1e-6
 
@@ -31,7 +29,7 @@ def continue_from_team(regulator: Profile, Q: Array, most_steps: int) -> Iterato
     for _ in range(most_steps):
         # Predict along the tangent, and correct onto the curve.
         found = curve.project(point + length * tangent, tangent)
-        if found is None or found[1] @ tangent < _LEAST_COSINE or norm(found[0] - point) > _MOST_STRETCH * length:
+        if found is None:
             length /= 2
         elif found[0][-1] >= 1:  # past the true costs: interpolate back to them
             share = (1 - point[-1]) / (found[0][-1] - point[-1])

@@ -2,28 +2,27 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from .._base import checks as check
 from .._base.display import Displayed, Row, named
-from .._base.errors import ConvergenceError, UnexcitedError
+from .._base.errors import ConvergenceError
 from .._base.linalg import Array, right_inverse
-from .._base.tasks import QUIET_SECONDS
+from .._base.tasks import with_progress
 from .certificate import TOLERANCE, Certificate, certify, verify
 from .condition import condition_at, stable_condition
 from .continuation import continue_from_team
 from .game import Game, in_units
 from .profile import HALVINGS, Costs, Profile, newton
-from .starts import Starts, nearest_output_feedback, stabilized_by_discounting
+from .starts import playable_start, shared_weight, starts, team
 from .units import Units
 
 _NEAR = 1e-2  # residual at which Newton's method is first tried
-_PATIENCE = 50  # iterations, after which it is tried anyway and the steps are halved
+_PATIENCE = 50  # iterations, after which it is tried anyway; policy iteration can crawl, or circle for ever
 # Schur forms and Lyapunov equations for each allowed iteration. This many end a hopeless small game in about 2 s.
 _EVALUATIONS = 60
 _SMALL = 12  # entries of the gains; with more, each Newton step needs more equations
@@ -68,7 +67,7 @@ def nash_equilibrium(
 ) -> Equilibrium:
     """Solve the coupled Riccati equations of a game.
 
-    Finds a stabilizing F_i = R_ii⁻¹(B_iᵀX_i + S_iᵀ), with X_i as in `verify`, by damped policy iteration and then
+    Finds a stabilizing F_i = R_ii⁻¹(B_iᵀX_i + S_iᵀ), with X_i as in `verify`, by policy iteration and then
     Newton steps. A game can have several equilibria; this returns one. Discrete time and a discount change the
     equations as in `verify`.
 
@@ -118,11 +117,9 @@ def nash_equilibrium(
         F = units.feedback(stable_condition(game.plant, start, game.discount, name="start")[1].F)
     condition = condition_at(balanced.plant, F, game.discount, balanced.covariance, units.ones)
     allowed = int(_EVALUATIONS * max_iterations * max(np.vstack(F).size / _SMALL, 1))
-    bar = tqdm(desc="Searching", total=allowed, leave=False, disable=not progress, delay=QUIET_SECONDS)
-    evaluations = iter(range(allowed))
+    evaluations = with_progress(range(allowed), "Searching", progress, allowed)
 
     def count() -> None:
-        bar.update()
         if next(evaluations, None) is None:
             raise _OutOfEvaluations
 
@@ -131,7 +128,7 @@ def nash_equilibrium(
         candidates = _own_search(first, max_iterations, residuals)
     else:
         candidates = ((point, []) for point in _iterate(first, max_iterations, residuals, newton_first=True))
-    with bar, suppress(_OutOfEvaluations):
+    with closing(evaluations), suppress(_OutOfEvaluations):
         for point, notes in candidates:
             if point.residual < _NEAR and (found := _if_certified(game, units, point, tolerance, residuals, notes)):
                 return found
@@ -157,42 +154,26 @@ def _natural_units(game: Game) -> Units:
 def _own_search(idle: Profile, most: int, residuals: list[float]) -> Iterator[Candidate]:
     """Candidates for an equilibrium, the cheapest first. ``idle`` is the game without feedback."""
     averaged = idle.condition.covariance is not None
-    starts, unexcited = Starts(idle), None
-    for attempt, start in enumerate(each for each in starts if each is not None):
-        notes = [f"Found from start {attempt + 1}; the earlier ones did not converge."] if residuals else []
-        try:
-            stable = _playable(start) if averaged else start
-            if stable is not None and stable.condition.loop.is_stable:
-                yield from ((point, notes) for point in _iterate(stable, most, residuals, newton_first=False))
-        except UnexcitedError as error:
-            unexcited = error
-    if unexcited is not None and not residuals:
-        raise unexcited
-    if not averaged and starts.team is not None:
-        for guess in continue_from_team(starts.team, starts.shared_weight, most):
+    for attempt, start in enumerate(filter(None, starts(idle)), 1):
+        notes = [f"Found from start {attempt}; the earlier ones did not converge."] if residuals else []
+        if start.condition.loop.is_stable and (first := playable_start(start) if averaged else start):
+            yield from ((point, notes) for point in _iterate(first, most, residuals, newton_first=False))
+    if not averaged and (regulator := team(idle)):
+        for guess in continue_from_team(regulator, shared_weight(idle), most):
             yield newton(guess, residuals), ["Found by continuation from a shared cost; no start converged."]
-
-
-def _playable(start: Profile) -> Profile | None:
-    """Stabilizing output feedback near a start, if any is found."""
-    if start.condition.loop.is_stable:
-        start = nearest_output_feedback(start)
-    elif np.vstack(start.F).any():
-        return None
-    return start if start.condition.loop.is_stable else stabilized_by_discounting(start)
 
 
 def _iterate(point: Profile, most: int, residuals: list[float], newton_first: bool) -> Iterator[Profile]:
     """Run policy iteration, and offer the outcome of Newton's method when it is near, slow or stuck."""
-    first, damping, near = point, 1.0, _NEAR
+    first, near = point, _NEAR
     if newton_first:
         yield newton(point, residuals)
     for iteration in range(1, most + 1):
         residuals.append(point.residual)
         if point.residual < near or iteration % _PATIENCE == 0:
             yield newton(point, residuals)
-            near, damping = min(near, point.residual) * _NEAR, damping / 2
-        following = _improved(point, damping)
+            near = min(near, point.residual) * _NEAR
+        following = _improved(point)
         if following is point:
             break
         point = following
@@ -201,13 +182,13 @@ def _iterate(point: Profile, most: int, residuals: list[float], newton_first: bo
         yield newton(first, residuals)
 
 
-def _improved(point: Profile, damping: float) -> Profile:
+def _improved(point: Profile) -> Profile:
     """One step of all players, or the same point if none can be made."""
     if point.condition.covariance is None:
-        return next(point.moves(damping * point.improvement, HALVINGS), (0.0, point))[1]
+        return next(point.moves(point.improvement, HALVINGS), (0.0, point))[1]
     # The average cost is not convex in an output gain, so each step needs a line search.
     for i in range(len(point.F)):
-        point = point.descended(i, damping)
+        point = point.descended(i)
     return point
 
 

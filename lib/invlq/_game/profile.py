@@ -16,8 +16,6 @@ from .game import running_weight
 _MOST_NEWTON_STEPS = 30
 _CONVERGED = 1e-11  # relative step
 _ROUNDING = 1e-12  # relative step that computing X alone can cause
-_NEAR_ROUNDING = 1e-9  # here a Newton step that fails has met rounding, and shorter ones would not help
-_PROGRESS = 0.99  # a step must shrink the improvement to this share
 _NEWTON_HALVINGS, HALVINGS = 8, 20
 _KRYLOV_ACCURACY = (1e-6, 1e-2)  # between these, it follows the residual
 _KRYLOV_VECTORS = 200
@@ -55,19 +53,18 @@ class Profile:
         _, R, S = self.costs
         return i, R[i][i], self.B[i].T @ self.value(i), None if S is None else S[i]
 
-    @cached_property
-    def misses(self) -> list[Array]:
-        return [self.condition.miss(*self.terms(i)) for i in range(len(self.F))]
+    def miss(self, i: int) -> Array:
+        return self.condition.miss(*self.terms(i))
 
     @cached_property
     def improvement(self) -> Array:
         """The step of policy iteration."""
-        return -np.vstack(self.misses)
+        return -np.vstack([self.miss(i) for i in range(len(self.F))])
 
     @cached_property
     def residual(self) -> float:
         """The largest relative step that policy iteration would make."""
-        return max(self.condition.step_size(i, miss) for i, miss in enumerate(self.misses))
+        return max(map(self.condition.step_size, range(len(self.F)), self._by_player(self.improvement)))
 
     def gain_error(self, i: int, tolerance: float, change: Array | None = None) -> float:
         """The root of the share of its cost that the step of policy iteration, or another ``change``, is worth.
@@ -75,7 +72,7 @@ class Profile:
         A change M of the feedback is worth as much as the running weight MᵀHM, with the curvature H.
         """
         condition, (Q, R, _), scale = self.condition, self.costs, self.condition.units.state
-        M = condition.miss(*self.terms(i)) if change is None else change
+        M = self.miss(i) if change is None else change
         if (step := condition.step_size(i, M)) < _ROUNDING:  # worth nothing, so spare the two equations
             return step
         worth = sym(M.T @ condition.stiffness(*self.terms(i)[:3]) @ M)
@@ -114,7 +111,7 @@ class Profile:
         condition, loop_change = self.condition, -np.hstack(self.B) @ change
         spread_change = None if condition.covariance is None else condition.spread_change(loop_change)
         results = []
-        for i, own in enumerate(split_inputs(change, condition.plant.input_sizes, axis=0)):
+        for i, own in enumerate(self._by_player(change)):
             self.count()
             BX, levers = self._levers[i]
             dX = condition.loop.solve(2 * sym(change.T @ np.vstack(levers)))
@@ -133,12 +130,13 @@ class Profile:
             return np.vstack(list(map(np.matmul, inverses, self.slope_changes(change.reshape(shape))))).ravel()
 
         accuracy = float(np.clip(self.residual, *_KRYLOV_ACCURACY))
-        accuracy = max(accuracy, _CONVERGED / self.residual / 10)  # the last step need not overshoot the goal
         return krylov_solve(product, self.improvement.ravel(), accuracy).reshape(shape)
 
     def moved(self, change: Array) -> "Profile":
-        F = split_inputs(np.vstack(self.F) + change, self.condition.plant.input_sizes, axis=0)
-        return self.at(F)
+        return self.at(self._by_player(np.vstack(self.F) + change))
+
+    def _by_player(self, stacked: Array) -> list[Array]:
+        return split_inputs(stacked, self.condition.plant.input_sizes, axis=0)
 
     def at(self, F: Sequence[Array], decay: float | None = None) -> "Profile":
         self.count()
@@ -154,19 +152,19 @@ class Profile:
                 yield 1 / 2**k, point
 
     def average_cost(self, i: int) -> float:
-        assert self.condition.covariance is not None
-        return float(np.vdot(self.value(i), self.condition.covariance))
+        """Over initial states with the condition's covariance, or else I."""
+        covariance = self.condition.covariance
+        return float(np.trace(self.value(i)) if covariance is None else np.vdot(self.value(i), covariance))
 
     def own_change(self, i: int, change: Array) -> Array:
         """A change of player i's feedback alone, stacked."""
         return np.vstack([change if j == i else np.zeros_like(F_j) for j, F_j in enumerate(self.F)])
 
-    def descended(self, i: int, length: float = 1.0) -> "Profile":
+    def descended(self, i: int) -> "Profile":
         """One step of Anderson and Moore's descent on player i's average cost, with Armijo's line search."""
-        miss = self.condition.miss(*self.terms(i))
-        direction = self.own_change(i, -length * miss)
-        saving = 2 * length * np.vdot(self.condition.slope(*self.terms(i)), miss @ self.condition.spread)
-        for share, point in self.moves(direction, HALVINGS):
+        miss = self.miss(i)
+        saving = 2 * np.vdot(self.condition.slope(*self.terms(i)), miss @ self.condition.spread)
+        for share, point in self.moves(self.own_change(i, -miss), HALVINGS):
             if point.average_cost(i) <= self.average_cost(i) - _ARMIJO * share * saving:
                 return point
         return self
@@ -179,9 +177,8 @@ def newton(point: Profile, residuals: list[float]) -> Profile:
     for _ in range(_MOST_NEWTON_STEPS):
         if point.residual < _CONVERGED:
             break
-        tries = 1 if point.residual < _NEAR_ROUNDING else _NEWTON_HALVINGS
-        for _, trial in point.moves(point.newton_direction(), tries):
-            if norm(trial.improvement) < _PROGRESS * norm(point.improvement):
+        for _, trial in point.moves(point.newton_direction(), _NEWTON_HALVINGS):
+            if norm(trial.improvement) < norm(point.improvement):
                 break
         else:
             break

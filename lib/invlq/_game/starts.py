@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -21,52 +20,48 @@ _MOST_STAGES, _SWEEPS_PER_STAGE = 60, 4
 _STAGE_SHARE = 0.7  # of the stability margin, which each stage gives up
 
 
-class Starts:
+def starts(idle: Profile) -> Iterator[Profile | None]:
     """The starts for a game, cheapest first, with None for one that fails. ``idle`` is the game without feedback."""
+    if idle.condition.covariance is None:
+        yield _long_horizon(idle)
+    yield team(idle)
+    _check_stabilizable(idle)
+    for Q_i, R_i in zip(idle.costs.Q, idle.costs.R):
+        if all(R_ij.any() for R_ij in R_i):  # one player's cost made everyone's, which solves a zero-sum game
+            yield _regulator(idle, Q_i, R_i)
+    rng, Q = np.random.default_rng(0), shared_weight(idle)
+    for attempt in range(1, _RANDOM_STARTS + 1):
+        shares = 10 ** rng.uniform(-_DECADES, _DECADES, len(idle.F))
+        R = [share * idle.costs.R[i][i] for i, share in enumerate(shares)]
+        yield _regulator(idle, Q + norm(Q) / len(Q) * np.eye(len(Q)) if attempt % 2 else Q, R)
 
-    def __init__(self, idle: Profile) -> None:
-        self._idle, self._costs = idle, idle.costs
 
-    def __iter__(self) -> Iterator[Profile | None]:
-        if self._idle.condition.covariance is None:
-            yield _long_horizon(self._idle)
-        yield self.team
-        _check_stabilizable(self._idle)
-        yield self._idle
-        for Q_i, R_i in zip(self._costs.Q, self._costs.R):
-            if all(R_ij.any() for R_ij in R_i):  # one player's cost made everyone's, which solves a zero-sum game
-                yield self._regulator(Q_i, R_i)
-        rng, Q = np.random.default_rng(0), self.shared_weight
-        for attempt in range(1, _RANDOM_STARTS + 1):
-            shares = 10 ** rng.uniform(-_DECADES, _DECADES, len(self._costs.R))
-            R = [share * self._costs.R[i][i] for i, share in enumerate(shares)]
-            yield self._regulator(Q + (attempt % 2) * norm(Q) / len(Q) * np.eye(len(Q)), R)
+def shared_weight(idle: Profile) -> Array:
+    """Σ |Q_i|, made positive definite."""
+    total = np.sum([2 * nearest_semidefinite(Q_i) - Q_i for Q_i in idle.costs.Q], axis=0)
+    return total + (_LEAST_WEIGHT * norm(total) or 1.0) * np.eye(len(total))
 
-    @cached_property
-    def shared_weight(self) -> Array:
-        """Σ |Q_i|, made positive definite."""
-        total = np.sum([2 * nearest_semidefinite(Q_i) - Q_i for Q_i in self._costs.Q], axis=0)
-        return total + (_LEAST_WEIGHT * norm(total) or 1.0) * np.eye(len(total))
 
-    @cached_property
-    def team(self) -> Profile | None:
-        """The regulator for the shared weight and each player's own R_ii."""
-        return self._regulator(self.shared_weight, [row[i] for i, row in enumerate(self._costs.R)])
+def team(idle: Profile) -> Profile | None:
+    """The regulator for the shared weight and each player's own R_ii."""
+    return _regulator(idle, shared_weight(idle), [row[i] for i, row in enumerate(idle.costs.R)])
 
-    def _regulator(self, Q: Array, R: Sequence[Array]) -> Profile | None:
-        """The gains at which xᵀQx + Σ u_jᵀR_j u_j is stationary."""
-        B = np.hstack(self._idle.B)
-        try:
-            return self._idle.moved(self._idle.condition.riccati(B, Q, la.block_diag(*R), np.zeros_like(B))[1])
-        except la.LinAlgError:
-            return None
+
+def _regulator(idle: Profile, Q: Array, R: Sequence[Array]) -> Profile | None:
+    """The gains at which xᵀQx + Σ u_jᵀR_j u_j is stationary."""
+    B = np.hstack(idle.B)
+    try:
+        return idle.moved(idle.condition.riccati(B, Q, la.block_diag(*R), np.zeros_like(B))[1])
+    except la.LinAlgError:
+        return None
 
 
 def _long_horizon(idle: Profile) -> Profile | None:
     """In discrete time, the first move of a game that ends far ahead, by backward induction. Otherwise None.
 
     Given the values X_i of the next step, all gains solve the linear equations R_ii F_i − S_iᵀ = ρ B_iᵀX_i (A − BF).
-    A step takes a few matrix products and no Lyapunov equation, so this is the cheapest start.
+    A step takes a few matrix products and no Lyapunov equation, so this is the cheapest start. Of several
+    equilibria it also leads to the one that long finite games approach.
     """
     condition, (Q, R, S) = idle.condition, idle.costs
     if not isinstance(condition, DiscreteCondition):
@@ -96,18 +91,16 @@ def _long_horizon(idle: Profile) -> Profile | None:
     return None
 
 
-def nearest_output_feedback(point: Profile) -> Profile:
-    """Keep the part of a stabilizing state feedback that each player's output predicts."""
-    kept = [point.condition.playable_part(i, F_i) for i, F_i in enumerate(point.F)]
-    return point.at(kept)
+def playable_start(regulator: Profile) -> Profile | None:
+    """Stabilizing output feedback near a stabilizing state feedback, if any is found.
 
-
-def stabilized_by_discounting(point: Profile) -> Profile | None:
-    """Stabilizing output feedback, by a homotopy in the discount.
-
-    Under a heavy enough discount any gains are stable. Let the players lower their costs, which moves the poles away
-    from the boundary, give up part of that margin, and repeat until the discount is the game's own.
+    Keep the part that each player's output predicts. If that is unstable, it is still stable under a heavy discount.
+    Let the players lower their costs, which moves the poles away from the boundary, give up part of that margin, and
+    repeat until the discount is the game's own.
     """
+    point = regulator.at([regulator.condition.playable_part(i, F_i) for i, F_i in enumerate(regulator.F)])
+    if point.condition.loop.is_stable:
+        return point
     goal, loop = point.condition.decay, point.condition.loop
     decay = goal + max(-2 * loop.margin, float(np.abs(loop.rates).mean()) / 10) or 1.0
     for _ in range(_MOST_STAGES):

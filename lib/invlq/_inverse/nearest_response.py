@@ -66,7 +66,7 @@ def nearest_response(condition: Condition, fit: PlayerFit, i: int, target: Targe
         theta = fit.descended(theta, nonnegative)
         Q, R = fit.costs(theta)
         point = Profile(Costs([Q] * players, [R] * players), response)
-        step = -response.miss(*point.terms(i))
+        step = -point.miss(i)
         seen = step * units.state / units.inputs[i][:, None] @ target.view / target.sizes[:, None]
         if norm(seen) <= _SETTLED * max(fit.error(theta), 1e-3):
             return theta
