@@ -5,7 +5,7 @@ import pytest
 from oracles import assert_all_close, best_response
 
 import invlq
-from invlq import Game, Plant, examples
+from invlq import Game, Plant
 
 
 def rounded_sparse_game(seed):
@@ -39,12 +39,14 @@ def test_repeated_eigenvalues_of_the_gain_get_an_own_weight():
         assert_all_close(K, [best_response(game, K, 0)], 1e-5)
 
 
-def test_refinement_removes_the_error_of_eigenvectors(monkeypatch):
-    exact = invlq._inverse.player_fit.responses
+def test_error_of_eigenvectors_makes_no_weight_determined(monkeypatch, cart):
+    original = invlq._inverse.player_fit.responses
 
-    def blurred(*arguments):
-        return [stack * (1 + 1e-6) for stack in exact(*arguments)[0]], 1e-6
+    def blurred(loop, B, patterns, exact):
+        stacks, error = original(loop, B, patterns, True)[0], 0.0 if exact else 1e-7
+        return [stack + error * np.random.default_rng(0).normal(size=stack.shape) for stack in stacks], error
 
     monkeypatch.setattr("invlq._inverse.player_fit.responses", blurred)
-    case = examples.shared_cart()
-    assert_all_close(invlq.fit_costs(case.plant, case.K).Q, case.game.Q, 1e-9)
+    basis = [np.diag([8, 1]), np.array([[0, 1], [1, 0]])]  # the second is a derivative, and has no effect
+    fit = invlq.fit_costs(cart.plant, cart.K, [basis, "diagonal"], nonnegative=False)
+    assert fit.identifiability[0].undetermined == ["basis[1]"]

@@ -101,6 +101,10 @@ def input_cost(F: Sequence[Array], R_i: Sequence[Array]) -> Array:
     return sym(np.vstack([F[j] for j in paid]).T @ np.vstack([R_i[j] @ F[j] for j in paid]))
 
 
+def has_cross_weights(R_i: Sequence[Array], i: int) -> bool:
+    return any(R_ij.any() for j, R_ij in enumerate(R_i) if j != i)
+
+
 def running_weight(F: Sequence[Array], Q_i: Array, R_i: Sequence[Array], i: int, S: Sequence[Array] | None) -> Array:
     """The W for which player i pays xᵀWx per unit time, or per step, under u_j = −F_j x."""
     W = Q_i + input_cost(F, R_i)

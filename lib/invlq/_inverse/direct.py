@@ -11,7 +11,7 @@ from .._base.errors import ConvergenceError, InputError, NoSolutionError
 from .._base.linalg import Array, norm, sym
 from .._game.certificate import TOLERANCE, certify
 from .._game.condition import Condition, stable_condition
-from .._game.game import implied_state_weights
+from .._game.game import has_cross_weights, implied_state_weights
 from .._game.plant import Plant
 from .._game.profile import Costs, Profile
 from .._game.solution import Solution, certified
@@ -19,7 +19,7 @@ from .._game.units import Units
 from .semidefinite import semidefinite_costs
 from .values import Values, minimizing_value
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # relative step of the gain, below which a cross term is left out
 
 
 def solve(
@@ -71,7 +71,7 @@ def solve(
     gains, condition = stable_condition(plant, K, discount)
     tolerance = check.positive(tolerance, "tolerance")
     given = check.input_weights(R, plant.input_sizes)
-    if psd and cross_term and any(R_ij.any() for i, row in enumerate(given) for j, R_ij in enumerate(row) if j != i):
+    if psd and cross_term and any(has_cross_weights(row, i) for i, row in enumerate(given)):
         raise InputError("psd=True with cross_term=True needs zero cross weights; pass R as a flat list.")
 
     def solved_in(units: Units, notes: list[str]) -> Solution:
@@ -134,8 +134,7 @@ def _in_users_units(
     back, Q, R, X = units.inverse, [], [], []
     for i, (Q_i, R_i, X_i) in enumerate(found):
         own = back.input_weights(R_i)[i]
-        has_cross_weights = any(R_ij.any() for j, R_ij in enumerate(given[i]) if j != i)
-        level = 1.0 if given[i][i] is not None or has_cross_weights else own[0, 0]
+        level = 1.0 if given[i][i] is not None or has_cross_weights(given[i], i) else own[0, 0]
         Q.append(back.state_weight(Q_i) / level)
         X.append(back.state_weight(X_i) / level)
         R.append([own / level if R_ij is None else R_ij for R_ij in given[i]])

@@ -108,8 +108,6 @@ def _following_value(solution: Solution, condition: Condition, i: int, R: Array)
         candidates.append(c * old_X + values.smallest(rest))
         if old.averaged:
             candidates.append(c * old_X + _smallest_on_average(condition, i, rest))
-    if solution.S is not None:
-        candidates.append(np.zeros_like(old_X))
     for X in candidates:
         BX = values.B.T @ X
         S = None if solution.S is None else condition.slope(i, R, BX).T

@@ -9,8 +9,10 @@ from .player_fit import PlayerFit, Target
 
 _OWN_SHARE = 1e-2  # of the variance, which each state has by itself; it moves a well-reached fit by under 1%
 _SWEEPS = 40  # of Osborne's iteration, each of which halves the imbalance
-_LEAST_VARIANCE = 1e-20  # relative to the largest, so that a zero can be divided by
+_LEAST_COUPLING = 1e-20  # relative to the largest, so that a zero can be divided by
+_UNREACHED = 1e-10  # variance, relative to the largest: enough to fit what acts on such a state alone, and no more
 _SETTLED = 1e-5  # step of the response, relative to its distance from the gain
+_LEAST_DISTANCE = 1e-3  # so that a nearly exact fit does not ask for steps below rounding
 _MOST_STEPS = 100
 
 
@@ -18,8 +20,7 @@ def motion(condition: Condition) -> Array:
     """A root of the state's covariance, in balanced units, when each input shakes the others as much as they shake it.
 
     Feedbacks that differ little along it give nearly the same inputs. Shaking misses the states that no input reaches,
-    so each state also gets a little variance of its own: the geometric mean of how far the shaking moves it, and of
-    how far it must start out to cause as much feedback.
+    so each state also gets a little variance of its own.
     """
     balanced = condition.balanced
     B, F = np.hstack(balanced.plant.B), np.vstack(balanced.F)
@@ -27,20 +28,14 @@ def motion(condition: Condition) -> Array:
     # Entry (j, k) is the variance of feedback k when input j shakes. Balancing that matrix sets the inputs' sizes.
     coupling = np.abs(np.sum(F @ gramians * F, axis=2))
     np.fill_diagonal(coupling, 0.0)
-    coupling += _LEAST_VARIANCE * (coupling.max() or 1.0)
+    coupling += _LEAST_COUPLING * (coupling.max() or 1.0)
     shaking = np.ones(len(F))
     for _ in range(_SWEEPS):
         shaking *= (coupling.T @ shaking / (shaking**2 * (coupling @ (1 / shaking)))) ** 0.25
     spread = np.tensordot(shaking, gramians, 1)
-    rows = F / np.sqrt(_positive(F @ spread @ F.T))[:, None]
-    reach, effort = _positive(spread), _positive(balanced.loop.solve(rows.T @ rows))
-    root = np.linalg.cholesky(spread + _OWN_SHARE * np.diag(np.sqrt(reach / effort * np.max(reach * effort))))
+    variances = np.abs(spread.diagonal())
+    root = np.linalg.cholesky(spread + _OWN_SHARE * np.diag(variances + _UNREACHED * (variances.max() or 1.0)))
     return root / np.abs(root).max()
-
-
-def _positive(M: Array) -> Array:
-    diagonal = np.abs(M.diagonal())
-    return diagonal + _LEAST_VARIANCE * (diagonal.max() or 1.0)
 
 
 def target_of(condition: Condition, i: int, root: Array | None) -> Target:
@@ -59,8 +54,7 @@ def nearest_response(condition: Condition, fit: PlayerFit, i: int, target: Targe
     Policy improvement is Newton's method on the Riccati equation, so these are Gauss–Newton steps on the distance.
     """
     players, units = len(condition.F), condition.units
-    response, damping, previous = condition, 1.0, np.zeros(1)
-    theta = fit.at(condition, target).best(nonnegative)
+    response, theta = condition, fit.at(condition, target).best(nonnegative)
     for _ in range(_MOST_STEPS):
         fit = fit.at(response, target)
         theta = fit.descended(theta, nonnegative)
@@ -68,12 +62,10 @@ def nearest_response(condition: Condition, fit: PlayerFit, i: int, target: Targe
         point = Profile(Costs([Q] * players, [R] * players), response)
         step = -point.miss(i)
         seen = step * units.state / units.inputs[i][:, None] @ target.view / target.sizes[:, None]
-        if norm(seen) <= _SETTLED * max(fit.error(theta), 1e-3):
+        if norm(seen) <= _SETTLED * max(fit.error(theta), _LEAST_DISTANCE):
             return theta
-        overshot = np.sum(seen * previous) < -(norm(previous) ** 2) / 2
-        damping = damping / 2 if overshot else min(1.0, 1.2 * damping)
-        moved = next(point.moves(point.own_change(i, damping * step), HALVINGS), None)
+        moved = next(point.moves(point.own_change(i, step), HALVINGS), None)
         if moved is None:
             return None
-        response, previous = moved[1].condition, seen
+        response = moved[1].condition
     return None

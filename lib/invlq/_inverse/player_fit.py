@@ -10,7 +10,6 @@ from .._base.convex import bounded_least_squares, minimize
 from .._base.errors import require
 from .._base.linalg import Array, is_positive_definite, negative_share, norm, sym, unit_diagonal
 from .._game.condition import Condition
-from .._game.game import input_cost
 from .._game.solution import Identifiability
 from .responses import Pattern, responses
 from .structure import Weight, balanced_forms
@@ -19,7 +18,7 @@ _LEAST_OWN_WEIGHT = 1e-8  # in balanced units, relative to R_ii[0, 0] = 1; it ke
 _ROUNDING = 1e-9  # relative size of an error, a singular value or a negative eigenvalue that counts as zero
 _MOVES, _MOVES_IN_NOISE = 1e-6, 0.05  # a weight's part in a free direction, for it to count as undetermined
 _CLEAR = 3.0  # standard errors by which an effect must stand out; dividing by a smaller one has no bound
-_REFINABLE, _MOST_REFINEMENTS = 0.1, 4  # each refinement multiplies the error by at most the first
+_MOST_BLUR = 0.1  # of the weakest direction; beyond it, the error of eigenvectors could make a free one look determined
 _MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 1 - 1e-6
 
 
@@ -78,7 +77,7 @@ class PlayerFit:
     # The equations
 
     def _build(self, exact: bool) -> None:
-        """The stack of BᵀX, and the effect that each weight would have without cancellation."""
+        """The stacks G and H, and the effect that each weight would have without cancellation."""
         condition, i, outputs = self._condition, self._player, self._weights[0].output
         signals = [np.eye(condition.plant.n_states) if outputs is None else outputs, *condition.F]
         patterns = [Pattern(T, weight.offset_basis_and_diagonal) for T, weight in zip(signals, self._weights)]
@@ -89,12 +88,9 @@ class PlayerFit:
             fixed += offset
             free.append(basis)
             effects = np.linalg.norm(self._seen(condition.times_N(diagonal)) / self._sizes, axis=(1, 2))
-            scales.append(abs(weight.basis) @ np.sqrt(np.outer(effects, effects)).ravel())
+            scales.append(weight.magnitudes @ np.sqrt(np.outer(effects, effects)).ravel())
         self._natural_scale = np.concatenate(scales)
-        self._use(np.concatenate([fixed, *free]))
-
-    def _use(self, BX: Array) -> None:
-        condition, i, self._BX = self._condition, self._player, BX
+        BX = np.concatenate([fixed, *free])
         self._G, self._H = self._seen(condition.slope(i, self._R, BX)), condition.curvature(i, self._R, BX)
 
     def _seen(self, slopes: Array) -> Array:
@@ -107,18 +103,12 @@ class PlayerFit:
 
     def slope_sizes(self, theta: Array) -> Array:
         """For each of those equations, the slope that would move the gain by its own size."""
-        sizes = np.abs(_at(self._stiffness(theta), theta)) @ self._sizes * self._slope_unit
+        sizes = np.abs(_at(self._H, theta)) @ self._sizes * self._slope_unit
         return np.repeat(sizes, self._G.shape[2])
-
-    def _stiffness(self, theta: Array) -> Array:
-        """The stack of what `Condition.stiffness` gives: H, or R where H gives no minimum."""
-        if self._H is self._R or is_positive_definite(sym(_at(self._H, theta))):
-            return self._H
-        return self._R
 
     def _miss(self, theta: Array) -> Array:
         """M = H⁻¹G."""
-        return np.linalg.solve(_at(self._stiffness(theta), theta), _at(self._G, theta))
+        return np.linalg.solve(_at(self._H, theta), _at(self._G, theta))
 
     def error(self, theta: Array) -> float:
         """The distance from the improved feedback to the target."""
@@ -129,12 +119,11 @@ class PlayerFit:
 
         To first order, M(θ') = M + H⁻¹(G(θ') − H(θ') M), where M and H are those at θ. With H frozen it is H⁻¹G(θ').
         """
-        stack = self._stiffness(theta)
-        inverse = np.linalg.inv(_at(stack, theta))
+        inverse = np.linalg.inv(_at(self._H, theta))
         system = inverse @ self._G
         if follow_curvature:
             miss = self._miss(theta)
-            system -= inverse @ stack @ miss
+            system -= inverse @ self._H @ miss
             system[0] += miss
         system[0] -= self._away
         return (system / self._sizes).reshape(1 + self._size, -1).T
@@ -142,27 +131,11 @@ class PlayerFit:
     # Solving them
 
     def best(self, nonnegative: bool) -> Array:
-        """The θ with the least error.
-
-        Where the responses came from eigenvectors, iterative refinement against the Schur form removes their error.
-        If the fit is too ill conditioned for that, they are computed again without eigenvectors.
-        """
+        """The θ with the least error. A fit that is too ill conditioned for eigenvectors is done again without them."""
         theta = self._least_error(nonnegative)
-        if not self._inexactness:
-            return theta
-        if self._inexactness * self.directions(theta)[2] > _REFINABLE:
+        if self._inexactness and self._inexactness * self.directions(theta)[2] > _MOST_BLUR:
             self._build(exact=True)
             return self._least_error(nonnegative)
-        condition = self._condition
-        for _ in range(_MOST_REFINEMENTS):
-            W, *R = self._matrices(self._weights, theta)
-            X = condition.loop.solve(self._weights[0].expand(W) + input_cost(condition.F, R))
-            BX = condition.plant.B[self._player].T @ X
-            residual = BX - _at(self._BX, theta)
-            if norm(residual) <= 1e-4 * _ROUNDING * norm(BX):
-                break
-            self._use(np.concatenate([self._BX[:1] + residual, self._BX[1:]]))
-            theta = self._least_error(nonnegative)
         return theta
 
     def _least_error(self, nonnegative: bool) -> Array:

@@ -11,8 +11,8 @@ from .._base.linalg import Array, column_norms, norm, sym
 from .._base.lyapunov import Lyapunov
 
 _FEWEST_MODAL_STATES = 24  # below this the adjoint equations are as fast
-_MODAL_ENTRIES_PER_STATE = 4
-_MOST_MODAL_ERROR = 1e-5
+_MODAL_ENTRIES_PER_STATE = 4  # of the weights; with many more, the modes take O(n⁴) too
+_MOST_MODAL_ERROR = 1e-7  # it becomes the gain error of an exact fit, so it must be well below the tolerance
 
 
 class Pattern(NamedTuple):
@@ -28,8 +28,8 @@ def responses(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], exact: bool
     Unless ``exact``, they may come from eigenvectors, which is faster. Their relative error is then given too.
     """
     n = len(B)
-    entries = sum(len(np.unique(pattern.rows.indices)) for pattern in patterns)
-    if not exact and n >= _FEWEST_MODAL_STATES and entries <= _MODAL_ENTRIES_PER_STATE * n:
+    entries = (len(np.unique(pattern.rows.indices)) for pattern in patterns)
+    if not exact and n >= _FEWEST_MODAL_STATES and sum(entries) <= _MODAL_ENTRIES_PER_STATE * n:
         with suppress(la.LinAlgError), np.errstate(all="ignore"):
             found = _by_modes(loop, B, patterns)
             if (error := _error(loop, B, patterns, found)) <= _MOST_MODAL_ERROR:

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from scipy.optimize import minimize_scalar
 
 from .._base import checks as check
 from .._base.errors import InputError
 from .._base.linalg import Array, norm, sym
 from .._game.condition import Condition, stable_condition
 from .._game.plant import Plant
+from .values import Values
 
+# The grid also holds the frequency of each pole, where any narrow peak lies. One that it misses proves nothing false.
 _GRID_POINTS, _BEYOND_THE_POLES = 300, 100
 _ROUNDING = 1e-9  # gain error that is always allowed for
 
@@ -92,32 +93,25 @@ class FrequencyResponse:
         """The inverse of the return difference."""
         return self._inputs(self._state(omega))[self._player]
 
-    def peak(self, R_i: Sequence[Array], X: Array, tolerance: float) -> Peak:
-        """The largest ratio of the input cost that a sinusoid causes to the curvature H, which X gives.
+    def peak(self, R_i: Sequence[Array], values: Values, tolerance: float) -> Peak:
+        """The largest ratio of the input cost that a sinusoid causes to the largest curvature H that the gain allows.
 
         With the state's response G, any Q that makes the gain optimal has G*QG = H − (input cost). So Q ⪰ 0 exists
         exactly when the ratio never exceeds 1. Without cross weights and in continuous time it is 1 / |1 + L|².
         A gain error e moves it by up to 2‖eG‖, in the norm of H, and that much is allowed for.
         """
         condition, i = self._condition, self._player
+        *_, X = values.boosted(R_i[i])
         H = sym(condition.stiffness(i, R_i[i], condition.plant.B[i].T @ X))
         root = np.linalg.cholesky(H).T
         root_inverse = np.linalg.inv(root)
         gain_error = max(tolerance, _ROUNDING) * norm(root * condition.sizes(i)) * len(H) ** 0.5
-        # In discrete time the gain sets H too.
-        curvature_error = max(tolerance, _ROUNDING) * norm(root_inverse.T @ (H - R_i[i]) @ root_inverse)
 
         def at(omega: float) -> Peak:
             state = self._state(omega)
             cost = sum(U.conj().T @ R_ij @ U for U, R_ij in zip(self._inputs(state), R_i))
             ratio = float(la.eigvalsh(cost, H)[-1])
-            allowed = 1 + 2 * gain_error * norm(state @ root_inverse) + curvature_error + _ROUNDING
+            allowed = 1 + 2 * gain_error * norm(state @ root_inverse) + _ROUNDING
             return Peak(ratio - allowed, ratio, omega, condition.plant.dt)
 
-        peaks = [at(omega) for omega in self.grid]
-        k = peaks.index(max(peaks))
-        bounds = self.grid[max(k - 1, 0)], self.grid[min(k + 1, len(self.grid) - 1)]
-        refined = at(
-            minimize_scalar(lambda omega: -at(omega).excess, bounds=bounds, options={"xatol": 1e-8 * bounds[1]}).x
-        )
-        return refined if refined.excess > peaks[k].excess + _ROUNDING else peaks[k]
+        return max(map(at, self.grid))

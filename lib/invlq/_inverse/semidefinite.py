@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -16,7 +16,7 @@ from .._base.linalg import Array, InputSpace, nearest_semidefinite, negative_sha
 from .._base.lyapunov import Lyapunov
 from .._base.riccati import continuous_riccati
 from .._game.condition import Condition
-from .._game.game import implied_state_weights, input_cost
+from .._game.game import has_cross_weights, implied_state_weights, input_cost
 from .._game.profile import Costs, Profile
 from .player_fit import PlayerFit
 from .return_difference import FrequencyResponse, Peak
@@ -27,7 +27,6 @@ from .values import Values
 _SLACKS = np.geomspace(1e-16, 1e-2, 15)
 _SCALES = 2.0 ** np.array(sorted(range(-40, 41), key=abs))  # of an open R_ii beside cross weights
 _ROUNDING = 1e-12
-_GOOD_ENOUGH = 0.2  # of the tolerance, which leaves room for the change back to the user's units
 _MOST_SDP_STATES = 30  # beyond this the last resort, a semidefinite program, takes too long
 _GRID_STRIDE, _MOST_CUTS = 10, 30
 _MOST_CONDITION = 1e6  # of a searched R_ii
@@ -35,68 +34,52 @@ _INFEASIBLE = -1e-5  # margin of that search
 _REMEDY = "Drop psd=True for an indefinite Q, add cross_term=True, or get the nearest fit with fit_costs."
 
 
-class _Cost(NamedTuple):
-    error: float
-    Q: Array
-    R: list[Array]
-    X: Array
-
-
 def semidefinite_costs(
     condition: Condition, values: Values, R_i: list[Array], may_change_R: bool, tolerance: float, notes: list[str]
 ) -> tuple[Array, list[Array], Array]:
-    """One player's Q ⪰ 0, row of R, and X. Fallbacks are added to ``notes``."""
-    best, i = None, values.player
-    for cost, note in _attempts(condition, values, R_i, may_change_R, tolerance):
-        if cost is not None and (best is None or cost.error < best[0].error):
-            best = cost, note
-            if cost.error <= _GOOD_ENOUGH * tolerance:
-                break
-    if best is None or best[0].error > tolerance:
-        raise ConvergenceError(
-            f"No positive semidefinite Q was found for player {i + 1}, and Kalman's inequality does not rule one out. "
-            "The gains may be rounded, or the game too ill conditioned for this tolerance. Pass a larger one, or get "
-            "the nearest fit with fit_costs."
-        )
-    notes += [f"Player {i + 1}: {best[1]}."] if best[1] else []
-    return best[0][1:]
+    """One player's Q ⪰ 0, row of R, and X: the first attempt that passes. Fallbacks are added to ``notes``."""
+    i, players = values.player, len(R_i)
+    for Q, row, how in _attempts(condition, values, R_i, may_change_R, tolerance):
+        Q = nearest_semidefinite(Q)  # rounding leaves slightly negative eigenvalues
+        point = Profile(Costs([Q] * players, [row] * players), condition)
+        if condition.is_minimum(*point.terms(i)) and point.gain_error(i, tolerance) <= tolerance:
+            notes += [f"Player {i + 1}: {text}." for text in how]
+            return Q, row, point.value(i)
+    raise ConvergenceError(
+        f"No positive semidefinite Q was found for player {i + 1}, and Kalman's inequality does not rule one out. "
+        "The gains may be rounded, or the game too ill conditioned for this tolerance. Pass a larger one, or get "
+        "the nearest fit with fit_costs."
+    )
 
 
 def _attempts(
     condition: Condition, values: Values, R_i: list[Array], may_change_R: bool, tolerance: float
-) -> Iterator[tuple[_Cost | None, str]]:
-    """Semidefinite costs by ever dearer means, each with a note on how it was found."""
-    i, m = values.player, values.B.shape[1]
-    # The Riccati equation as it stands.
-    least = np.inf
-    for X in values.boosted(R_i[i]):
-        cost = _riccati_cost(condition, values, R_i, X, 0.0, tolerance)
-        least = min(least, np.inf if cost is None else cost.error)
-        yield cost, ""
-    if least <= tolerance:
-        return
-    # Kalman's inequality says whether to give up, or to look for another R_ii.
-    response, how = FrequencyResponse(condition, i), []
-    if (peak := response.peak(R_i, X, tolerance)).excess > 0:
+) -> Iterator[tuple[Array, list[Array], list[str]]]:
+    """Q and the row of R by ever dearer means, with notes on how they were found."""
+    i, m, how = values.player, values.B.shape[1], list[str]()
+    # Step 1: the Riccati equation as it stands.
+    for Q in _riccati_weights(condition, values, R_i, 0.0):
+        yield Q, R_i, how
+    # Step 2: Kalman's inequality says whether to give up, or to look for another R_ii.
+    response = FrequencyResponse(condition, i)
+    if (peak := response.peak(R_i, values, tolerance)).excess > 0:
         if not may_change_R:
-            raise _no_semidefinite_cost(i, peak, " with these weights R" if m > 1 or _has_cross_weights(R_i, i) else "")
+            raise _no_semidefinite_cost(i, peak, " with these weights R" if m > 1 or has_cross_weights(R_i, i) else "")
         R_i = _other_own_weight(condition, response, values, R_i, tolerance)
         how = ["R_ii was searched, since the first choice allows no semidefinite Q"]
-    # On the boundary of the semidefinite set, or just beyond it, solve a neighbouring problem.
+    # Step 3: on the boundary of the semidefinite set, or just beyond it, solve a neighbouring problem.
     for slack in (0.0, *_SLACKS[10 * tolerance >= _SLACKS]):
         regularized = [f"the Riccati equation is singular and was regularized by {slack:.0e}"] if slack else []
-        for X in values.boosted(R_i[i]):
-            yield _riccati_cost(condition, values, R_i, X, slack, tolerance), ", and ".join(how + regularized)
+        for Q in _riccati_weights(condition, values, R_i, slack):
+            yield Q, R_i, how + regularized
+    # Step 4: fit a full Q. Beside cross weights R_ii stays as it is, since the fit would set its scale to 1.
     if condition.plant.n_states <= _MOST_SDP_STATES and find_spec("cvxpy"):
+        is_open = may_change_R and not has_cross_weights(R_i, i)
+        table: check.OpenTable = [[None] * len(R_i) for _ in R_i]
+        table[i] = [None if j == i and is_open else R_ij for j, R_ij in enumerate(R_i)]
+        fit = PlayerFit(condition, allowed_weights(condition.plant, "full", table)[i], i)
         with suppress(ConvergenceError):
-            yield (
-                _nearest_cost(condition, i, R_i, may_change_R, tolerance),
-                "the nearest semidefinite cost was fitted with CVXPY",
-            )
-
-
-def _has_cross_weights(R_i: Sequence[Array], i: int) -> bool:
-    return any(R_ij.any() for j, R_ij in enumerate(R_i) if j != i)
+            yield *fit.costs(fit.best(nonnegative=True)), ["the nearest semidefinite cost was fitted with CVXPY"]
 
 
 def _no_semidefinite_cost(i: int, peak: Peak, scope: str) -> NoSolutionError:
@@ -111,48 +94,34 @@ def _other_own_weight(
 ) -> list[Array]:
     """The row of R with an R_ii that meets Kalman's inequality: first its shape, and then its scale."""
     i = values.player
-
-    def peak(row: list[Array]) -> Peak:
-        return response.peak(row, list(values.boosted(row[i]))[-1], tolerance)
-
     # A large R_ii makes the cross weights negligible. Positive ones only ever hurt, so this step decides for them.
     alone = [R_ij if j == i else np.zeros_like(R_ij) for j, R_ij in enumerate(R_i)]
-    if peak(alone).excess > 0 and not any(negative_share(R_ij) > _ROUNDING for R_ij in R_i):
+    peak = response.peak(alone, values, tolerance)
+    if peak.excess > 0 and not any(negative_share(R_ij) > _ROUNDING for R_ij in R_i):
         if len(R_i[i]) == 1:
-            raise _no_semidefinite_cost(i, peak(alone), "")
+            raise _no_semidefinite_cost(i, peak, "")
         alone = _search_own_weight(condition, response, values, alone, tolerance)
-    rows = ([scale * alone[i] if j == i else R_ij for j, R_ij in enumerate(R_i)] for scale in _SCALES)
-    if not _has_cross_weights(R_i, i):
+    if not has_cross_weights(R_i, i):
         return alone
-    return next((row for row in rows if peak(row).excess <= 0), R_i)
+    rows = ([scale * alone[i] if j == i else R_ij for j, R_ij in enumerate(R_i)] for scale in _SCALES)
+    return next((row for row in rows if response.peak(row, values, tolerance).excess <= 0), R_i)
 
 
-def _judged(condition: Condition, i: int, Q: Array, R_i: list[Array], tolerance: float) -> _Cost | None:
-    """Q without the slightly negative eigenvalues that rounding leaves, and the gain error that it then has."""
-    Q, players = nearest_semidefinite(Q), len(R_i)
-    point = Profile(Costs([Q] * players, [R_i] * players), condition)
-    if not condition.is_minimum(*point.terms(i)):
-        return None
-    return _Cost(point.gain_error(i, tolerance), Q, R_i, point.value(i))
-
-
-def _riccati_cost(
-    condition: Condition, values: Values, R_i: list[Array], X: Array, slack: float, tolerance: float
-) -> _Cost | None:
-    """Move X within the null space of Bᵀ, where the gain does not notice it, until Q ⪰ 0."""
-    loop, F, inputs = condition.loop, condition.F, values.inputs
-    A, Q = loop.in_continuous_time(implied_state_weights(loop, F, [R_i], [X])[0])
-    size = norm(Q) + norm(loop.in_continuous_time(input_cost(F, R_i))[1]) or 1.0
-    N, basis = inputs.complement, np.hstack([inputs.complement, inputs.range])
-    try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            Y = _feasible_point(N.T @ A @ basis, sym(basis.T @ Q @ basis) / size + slack * np.eye(len(Q)), not slack)
-    except la.LinAlgError:
-        return None
-    if not np.isfinite(Y).all():
-        return None
-    moved = X - size * sym(N @ Y @ N.T)
-    return _judged(condition, values.player, implied_state_weights(loop, F, [R_i], [moved])[0], R_i, tolerance)
+def _riccati_weights(condition: Condition, values: Values, R_i: list[Array], slack: float) -> Iterator[Array]:
+    """Move each X that gives the gain within the null space of Bᵀ, where the gain does not notice it, until Q ⪰ 0."""
+    loop, F, N = condition.loop, condition.F, values.inputs.complement
+    basis, effort = np.hstack([N, values.inputs.range]), loop.in_continuous_time(input_cost(F, R_i))[1]
+    for X in values.boosted(R_i[values.player]):
+        A, Q = loop.in_continuous_time(implied_state_weights(loop, F, [R_i], [X])[0])
+        size = norm(Q) + norm(effort) or 1.0
+        weight = sym(basis.T @ Q @ basis) / size + slack * np.eye(len(Q))
+        try:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                Y = _feasible_point(N.T @ A @ basis, weight, deflate=not slack)
+        except la.LinAlgError:
+            continue
+        if np.isfinite(Y).all():
+            yield implied_state_weights(loop, F, [R_i], [X - size * sym(N @ Y @ N.T)])[0]
 
 
 def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
@@ -185,15 +154,6 @@ def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
     return fixed + N @ _feasible_point(N.T @ dynamics @ basis, sym(basis.T @ weight @ basis), deflate) @ N.T
 
 
-def _nearest_cost(condition: Condition, i: int, R_i: list[Array], may_change_R: bool, tolerance: float) -> _Cost | None:
-    table: check.OpenTable = [[None] * len(R_i) for _ in R_i]
-    is_open = may_change_R and not _has_cross_weights(R_i, i)  # the fit would set its scale to 1
-    table[i] = [None if j == i and is_open else R_ij for j, R_ij in enumerate(R_i)]
-    fit = PlayerFit(condition, allowed_weights(condition.plant, "full", table)[i], i)
-    Q, row = fit.costs(fit.best(nonnegative=True))
-    return _judged(condition, i, Q, row, tolerance)
-
-
 def _search_own_weight(
     condition: Condition, response: FrequencyResponse, values: Values, R_i: list[Array], tolerance: float
 ) -> list[Array]:
@@ -214,18 +174,18 @@ def _search_own_weight(
         return combine(real_forms) >> margin * np.eye(2 * len(S))
 
     R, first = combine(basis), R_i[i]
-    frequencies = [*response.grid[::_GRID_STRIDE], response.peak(R_i, values.smallest(first), 0.0).frequency]
+    frequencies = [*response.grid[::_GRID_STRIDE], response.peak(R_i, values, 0.0).frequency]
     constraints = [R >> first, R << _MOST_CONDITION * first, margin <= 1e-2, *map(inequality, frequencies)]
     for _ in range(_MOST_CUTS):
         minimize(1e-9 * cp.trace(R) - margin, constraints)
         weight = sym(np.tensordot(weights.value, basis, 1))
         row = [weight / weight[0, 0] if j == i else R_ij for j, R_ij in enumerate(R_i)]
-        peak = response.peak(row, values.smallest(row[i]), _ROUNDING)
+        peak = response.peak(row, values, _ROUNDING)
         if peak.excess <= 0:
             break
         if margin.value < _INFEASIBLE:
             # Inexact gains may hide admissible weights, so only a clear violation proves anything.
-            is_clear = response.peak(row, values.smallest(row[i]), tolerance).excess > 0
+            is_clear = response.peak(row, values, tolerance).excess > 0
             if values.free.size or len(basis) < len(first) or not is_clear:
                 break
             raise NoSolutionError(

@@ -37,6 +37,10 @@ class Weight:
     def _columns(self) -> Any:
         return self.basis.T
 
+    @cached_property
+    def magnitudes(self) -> Any:
+        return abs(self.basis)
+
     def change(self, theta: Array) -> Array:
         """Σ θ_k E_k, for one θ or for each row of several."""
         return (self._columns @ theta.T).T.reshape(*theta.shape[:-1], *self.offset.shape)

@@ -14,7 +14,7 @@ from .._game.condition import Condition
 _NULL_SHARE = 0.1  # of the tolerance: what N shrinks by more than this, it sends to zero
 _REACHED = 1e-8  # an input's part in the null space of N, for it to count
 _BOOSTS = 10.0 ** np.arange(-2, 11)
-_EIGENVALUE_GAPS = (0, 1e-6)  # relative; rounding splits a repeated eigenvalue by less than the second
+_EIGENVALUE_GAP = 1e-6  # relative; rounding splits a repeated eigenvalue by less
 _MOST_CONDITION = 1e8  # of eigenvectors
 _COMPLEX = 1e-7
 _REMEDY = "Allow a cross term with solve(..., cross_term=True), which always works, or get the best fit with fit_costs."
@@ -121,19 +121,18 @@ class Values:
         return list(np.tensordot(Vt[rank:], units, 1))
 
     def _candidates(self) -> Iterator[Array]:
-        """The identity, then V⁻ᵀV⁻¹ for eigenvectors V of F B, merging ever less close eigenvalues."""
+        """The identity, then V⁻ᵀV⁻¹ for eigenvectors V of F B."""
         m, active = len(self._F), self.inputs.range.shape[1]
         yield np.eye(m)
         basis = self._active_and_idle()
         if basis is None or not active:
             return
         product = np.linalg.solve(basis, self._F @ self.B @ basis)[:active, :active]
-        for gap in _EIGENVALUE_GAPS:
-            V = basis @ la.block_diag(_eigenvectors(product, gap), np.eye(m - active))
-            if np.linalg.cond(V) < _MOST_CONDITION:
-                inverse = np.linalg.inv(V)
-                R = sym(inverse.T @ inverse)
-                yield R / R[0, 0]
+        V = basis @ la.block_diag(_eigenvectors(product), np.eye(m - active))
+        if np.linalg.cond(V) < _MOST_CONDITION:
+            inverse = np.linalg.inv(V)
+            R = sym(inverse.T @ inverse)
+            yield R / R[0, 0]
 
     def _active_and_idle(self) -> Array | None:
         """A basis of the inputs: first directions that contain the range of F, then those that B ignores."""
@@ -158,10 +157,10 @@ class Values:
         return f"{self._symmetry} must be symmetric, but without R that product {fault}"
 
 
-def _eigenvectors(M: Array, gap: float) -> Array:
+def _eigenvectors(M: Array) -> Array:
     """Real eigenvectors, orthonormal within each cluster of eigenvalues."""
     values = np.sort(np.linalg.eigvals(M).real)
-    clusters = np.split(values, np.flatnonzero(np.diff(values) > gap * np.abs(values).max()) + 1)
+    clusters = np.split(values, np.flatnonzero(np.diff(values) > _EIGENVALUE_GAP * np.abs(values).max()) + 1)
     # The last right singular vectors of M − λI span its eigenspace.
     return np.hstack([np.linalg.svd(M - c.mean() * np.eye(len(M)))[2][-len(c) :].T for c in clusters])
 
