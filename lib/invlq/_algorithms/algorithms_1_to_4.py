@@ -14,11 +14,11 @@ from .._game.game import implied_state_weights, input_cost
 from .._game.plant import Plant
 from .._game.solution import Solution, Step, certified
 from .data_dynamics import DataDynamics, stable_data_loop
-from .dynamics import Dynamics, ModelDynamics
 from .gain_map import CONVERGED, GainMap, complete_weights, gain_scale, improved_gain
+from .model_dynamics import ModelDynamics
 
-_NEWTON_CONVERGED = 1e-10
-_DIVERGED = 1e50
+_NEWTON_CONVERGED = 1e-10  # relative residual; a few digits above rounding
+_DIVERGED = 1e50  # its fourth power, which a step can form, is still a float
 
 
 def solve_model_based(
@@ -160,7 +160,7 @@ class Stages:
         tolerance: float | None = None,
     ) -> None:
         check.choice(gradient, "gradient", ["exact", "paper"])
-        self._dynamics: Dynamics
+        self._dynamics: ModelDynamics | DataDynamics
         if isinstance(system, Plant):
             if C is not None or interval is not None:
                 raise InputError("C and interval go with recordings; a Plant has its own C.")
@@ -291,7 +291,7 @@ class Stages:
             reason = "Its gains do not stabilize the plant."
             if self._is_stable(K):
                 solution = self.descend(self.correct(X, K), K, max_steps=max_steps, every_Q=every_Q)
-                if solution.certificate.is_nash and self._is_accurate(solution):
+                if solution.certificate.is_nash:
                     return replace(solution, start=name)
                 reason = "The costs that it leads to are too ill conditioned to certify."
         K = self._stabilized([K_i / 2 for K_i in self.K])
@@ -299,9 +299,6 @@ class Stages:
         solution = self.descend(X, K, max_steps=max_steps, every_Q=every_Q)
         note = f"Started near the target, because {name} gave no usable start. {reason}"
         return replace(solution, start="near target", notes=[note, *solution.notes])
-
-    def _is_accurate(self, solution: Solution) -> bool:
-        return bool(solution.certificate.gain_error.max() <= self._tolerance / 10)
 
     def _stabilized(self, K: list[Array]) -> list[Array]:
         """K itself if it is stable; otherwise the first stable point on halving its distance to the target."""

@@ -15,12 +15,6 @@ _ON_THE_BOUNDARY = 1e-13  # a pole this near, relative to the largest, makes the
 class Loop(Protocol):
     """The map X ↦ A_clᵀX + X A_cl of one closed loop."""
 
-    @property
-    def worst_pole(self) -> complex: ...
-
-    @property
-    def is_stable(self) -> bool: ...
-
     def apply(self, X: Array) -> Array: ...
 
     def solve(self, W: Array) -> Array:

@@ -14,7 +14,6 @@ from .simulation import Probing, simulate
 
 # A designed run, in units of the fastest closed-loop pole.
 _RUN_LENGTH, _RUN_STEP, _RUN_BAND, _RUN_SINUSOIDS = 6.0, 0.05, (0.3, 2.0), 8
-_LEAST_SPREAD = 1e-2  # of an initial state in balanced units, relative to the largest
 
 
 def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) -> list[Recording]:
@@ -22,7 +21,7 @@ def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) 
 
     One long run cannot: at the pace of the slow poles the fast ones are at rest. With ω the size of the fastest
     closed-loop pole, this makes n(n + 1)/2 + n runs of length 6/ω at the step 0.05/ω, probed between 0.3ω and 2ω.
-    Each starts from a random state, scaled by how far the inputs can move each state. Copy that recipe on a real rig.
+    Each starts from a random state, in units that balance the loop. Copy that recipe on a real rig.
 
     Parameters
     ----------
@@ -43,16 +42,10 @@ def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) 
     condition, n, rng = stable_condition(plant, K)[1], plant.n_states, np.random.default_rng(seed)
     units, balanced = condition.units, condition.balanced
     fastest, B = float(np.abs(balanced.loop.poles).max()), np.hstack(balanced.plant.B)
-    # How far the inputs move each state, from the controllability Gramian in balanced units.
-    directions = B / column_norms(B)
-    spread = np.sqrt(fastest * np.abs(balanced.loop.solve_adjoint(directions @ directions.T).diagonal()))
-    spread = np.maximum(spread, _LEAST_SPREAD * spread.max())
     # Probing is as strong as the feedback, or as strong as it takes to move the state.
-    strength = np.maximum(
-        np.linalg.norm(np.vstack(balanced.F) * spread, axis=1), fastest / column_norms(B / spread[:, None])
-    )
+    strength = np.maximum(np.linalg.norm(np.vstack(balanced.F), axis=1), fastest / column_norms(B))
     input_units = split_inputs(np.concatenate(units.inputs) * strength, plant.input_sizes, axis=0)
-    scaled = Units(units.state * spread, input_units)
+    scaled = Units(units.state, input_units)
     moved = scaled.plant(plant)
     gains = [K_i / e[:, None] for K_i, e in zip(check.gains(K, plant.input_sizes, plant.C), input_units)]
     probing = Probing(_RUN_SINUSOIDS**-0.5, _RUN_SINUSOIDS, (_RUN_BAND[0] * fastest, _RUN_BAND[1] * fastest))

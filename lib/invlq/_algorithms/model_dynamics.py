@@ -1,41 +1,23 @@
-"""All that the iterations need to know of a plant, whether it comes from a model or from data."""
+"""The plant as the iterations see it, from a model. `DataDynamics` gives the same from recordings."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
 from .._base.linalg import Array
-from .._base.lyapunov import Loop, Lyapunov
+from .._base.lyapunov import Lyapunov
 from .._game.certificate import TOLERANCE, Certificate, certify
 from .._game.condition import condition_at
 from .._game.plant import Plant, require_continuous
 from .._game.profile import Costs, Profile
 
 
-class Dynamics(Protocol):
-    B: list[Array]
-    C: list[Array]
-    tolerance: float
-    newton_name: str
-    sweep_shift: float  # the multiple of I added to CᵀC in the initial sweep
-
-    def loop(self, F: Sequence[Array]) -> Loop: ...
-
-    def certify(self, F: Sequence[Array], Q: Sequence[Array], R: check.Table, tolerance: float) -> Certificate: ...
-
-    def caveats(self, certificate: Certificate) -> list[str]:
-        """Why a certificate that fails may be the fault of the data."""
-
-    def provenance(self) -> dict[str, Any]:
-        """The fields of a Solution that say where it came from."""
-
-
 class ModelDynamics:
     tolerance = TOLERANCE
     newton_name = "algorithm 1"
-    sweep_shift = 0.0
+    sweep_shift = 0.0  # the multiple of I added to CᵀC in the initial sweep
 
     def __init__(self, plant: Plant) -> None:
         require_continuous(plant, "The model-based iteration", "solve or fit_costs")
@@ -48,7 +30,9 @@ class ModelDynamics:
         return certify(Profile(Costs(Q, R), condition_at(self._plant, F)), tolerance)
 
     def caveats(self, certificate: Certificate) -> list[str]:
+        """Why a certificate that fails may be the fault of the data."""
         return []
 
     def provenance(self) -> dict[str, Any]:
+        """The fields of a Solution that say where it came from."""
         return {"method": "solve_model_based", "plant": self._plant}
