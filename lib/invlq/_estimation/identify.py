@@ -28,7 +28,7 @@ _MOST_NOISE_SHARE = 0.5  # of any direction of [x, u]
 _NOISELESS = 1e-12  # variance of the noise over that of the state
 _LEAST_NOISE = 1e-2  # relative to the other states: one without noise would get all the weight
 _STRIDES_PER_WINDOW, _MOST_STRIDES = 8, 5000
-_FORGETTING = (1.0, 0.2)  # rates of the filters that are tried, per window; the slow one suits light damping
+_FORGETTING = 0.2  # least rate of the filter, per window; a faster one wastes what a lightly damped plant remembers
 
 
 def identify_plant(
@@ -144,8 +144,8 @@ def _windowed_fit(log: Log, window: float | None) -> tuple[BlockRegression, Iden
             f"noise. Probe each input harder and independently. {MORE_STATES}"
         )
     windows, first = min(fits, key=lambda fit: uncertainty(fit[1]))
-    refinements = _refinements(steps, first, noise, windows.width) if window is None else []
-    best = min([first, *refinements], key=uncertainty)
+    refined = _refined(steps, first, noise, windows.width) if window is None else first
+    best = min(first, refined, key=uncertainty)
     residual = float(windows.share(windows.rise - windows.Z @ best.solve()).max())
     length = windows.width * steps.typical
     return best, Identification(length, best is not first, best.standard_error.T, np.sqrt(noise), residual)
@@ -167,12 +167,12 @@ def _widths(steps: StepIntegrals, window: float | None) -> list[int]:
     return [width]
 
 
-def _refinements(steps: StepIntegrals, first: BlockRegression, noise: Array, width: int) -> list[BlockRegression]:
+def _refined(steps: StepIntegrals, first: BlockRegression, noise: Array, width: int) -> BlockRegression:
+    """The estimate with a Kalman filter in place of the window, unless that would be too slow or gain nothing."""
     sizes = steps.sizes[: steps.n] ** 2 / (steps.total * steps.typical**2)
     if steps.n * steps.unknowns > _MOST_REFINED or np.max(noise / sizes) < _NOISELESS or width < _STRIDES_PER_WINDOW:
-        return []
+        return first
     noise = np.maximum(noise, _LEAST_NOISE * np.mean(noise / sizes) * sizes)
     A = first.solve()[: steps.n].T
     stride = max(width // _STRIDES_PER_WINDOW, min(steps.total // _MOST_STRIDES, width))
-    rates = [factor / (width * steps.typical) for factor in _FORGETTING]
-    return [filtered_regression(steps, A, noise, rate, stride) for rate in rates]
+    return filtered_regression(steps, A, noise, _FORGETTING / (width * steps.typical), stride)

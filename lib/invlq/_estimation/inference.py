@@ -160,7 +160,7 @@ def _checked(recording: Recording, plant: Plant, sensors: Any, K: Any) -> tuple[
 
 
 def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
-    """Output gains near the regulators of neutral costs, and no gains at all."""
+    """Output gains near the regulators of neutral costs."""
     idle, B = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B], discount), np.hstack(plant.B)
     rate, starts = float(np.abs(idle.loop.poles - (plant.dt is not None)).mean()) or 1.0, []
     for effort in _EFFORTS:
@@ -169,7 +169,7 @@ def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
             starts.append(
                 [F_i @ right_inverse(C_i) for F_i, C_i in zip(split_inputs(F, plant.input_sizes, 0), plant.C)]
             )
-    return [*starts, [np.zeros((m, len(C_i))) for m, C_i in zip(plant.input_sizes, plant.C)]]
+    return starts
 
 
 def _most_likely(model: ClosedLoop, starts: Sequence[Sequence[Array]], progress: bool) -> Maximum:

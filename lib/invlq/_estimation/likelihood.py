@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import checks as check
-from .._base.linalg import Array, column_norms, norm, row_rank, split_inputs
+from .._base.linalg import Array, column_norms, norm, split_inputs
 from .._game.plant import Plant
 from .even_log import EvenLog
 from .kalman import free_response, recursion, steady_filter, without_transients
@@ -142,13 +142,5 @@ class ClosedLoop:
 
 def disturbance_patterns(plant: Plant, covariance: Array | None) -> list[Array]:
     """The disturbances that are allowed for: on each state, through each input, and in the shape of the covariance."""
-    B = np.hstack(plant.B)
-    patterns: list[Array] = []
-    for pattern in [
-        *(np.outer(g, g) for g in [*np.eye(plant.n_states), *B.T]),
-        *([] if covariance is None else [covariance]),
-    ]:
-        stacked = np.reshape([*patterns, pattern], (len(patterns) + 1, -1))
-        if row_rank(stacked) == len(stacked):
-            patterns.append(pattern)
-    return patterns
+    patterns = [np.outer(g, g) for g in [*np.eye(plant.n_states), *np.hstack(plant.B).T] if g.any()]
+    return patterns if covariance is None else [*patterns, covariance]

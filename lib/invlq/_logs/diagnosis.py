@@ -23,7 +23,7 @@ OF_THE_PLANT = ("hold", "delay", "offset", "unexplained")
 OF_THE_GAINS = ("delay", "reaction", "feedforward", "drift", "offset")
 _CORRECTABLE = ("hold", "delay", "feedforward", "offset")
 _REMEDY = " Pass correct=True where it is offered, or use diagnose(recording).corrected."
-_CONTRADICTED = 2.0  # factor by which moving channels may not raise the mean square that the feedback law leaves
+_SPOILED = 2.0  # times the plant's misfit, which chance does not reach
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,10 +99,6 @@ class _Laws(NamedTuple):
         log, smoothed = windows.log, Smoothed(windows.log, windows.noise)
         return cls(smoothed, [smoothed.best_law(j) if smoothed.is_testable else Law() for j in range(log.m)])
 
-    @property
-    def misfit(self) -> Array:
-        return np.array([self.smoothed.misfit(law, j) for j, law in enumerate(self.laws)])
-
 
 def examine(log: Log, plant: Plant | None) -> Examined:
     """Find each fault, put it right, and test the rest on what is left. The result holds the corrected log."""
@@ -112,8 +108,7 @@ def examine(log: Log, plant: Plant | None) -> Examined:
         return Examined(log, [Law()] * log.m, Diagnosis({}, [], np.zeros(0), np.zeros((0, 0)), log.recordings))
     found, lateness, wrong_hold = _Laws.of(windows), np.zeros(2 * (log.n + log.m)), False
 
-    # Step 1: channels that the plant's regression shows to be late, unless the feedback law contradicts that, by a
-    # worse fit or by acting on the future.
+    # Step 1: channels that the plant's regression shows to be late, unless a law would then act on the future.
     # A lag alone also keeps u from being a function of x, but then nothing from outside moves the loop.
     is_driven = log.w.any() or log.r.any() or not any(law.lags.state for law in found.laws)
     if is_driven and log.lack_of_excitation is None:
@@ -121,8 +116,7 @@ def examine(log: Log, plant: Plant | None) -> Examined:
         late, flip, aligned = plant_lateness(windows, may_be_hold)
         if aligned is not windows:
             moved = _Laws.of(aligned)
-            is_causal = all(law.lags.state > -LEAST_SHIFT for law in moved.laws)
-            if not moved.smoothed.is_testable or (is_causal and np.all(moved.misfit <= _CONTRADICTED * found.misfit)):
+            if all(law.lags.state > -LEAST_SHIFT for law in moved.laws):
                 lateness, wrong_hold, windows, found = late, flip, aligned, moved
 
     # Step 2: lags that remain in the feedback law are the logger's, unless the plant shows them to be the player's.
@@ -164,7 +158,7 @@ def _is_chance(windows: Windows, law: Law, j: int) -> bool:
     _, of_u, of_w, _ = log.split(lateness)
     of_u[j], of_w[j] = law.lags.state, law.lags.state - law.lags.probing
     moved = Windows(log.aligned(lateness), windows.width)
-    return bool(moved.misfit.max() > _CONTRADICTED * windows.misfit.max())
+    return bool(moved.misfit.max() > _SPOILED * windows.misfit.max())
 
 
 def _lags_in_laws(log: Log, laws: Sequence[Law], plant: Plant | None) -> tuple[Array, dict[int, float], bool]:

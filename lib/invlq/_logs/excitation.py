@@ -11,7 +11,6 @@ from .._signals.recording import Recording
 _DEPENDENT = 1e-6  # logs are often rounded to about this share
 _MOST_SAMPLES = 50_000
 _OPENING = 1000  # samples
-_IN_A_SUBSPACE = 1e-10
 _WHITE_CORRELATION = 0.2  # neighbouring samples of white noise stay below this
 _ENOUGH_FOR_CORRELATION = 200  # samples
 MORE_STATES = (
@@ -34,8 +33,6 @@ def check_excitation(recordings: Sequence[Recording], players: Sequence[int] = (
         )
     scale = column_norms(now)
     now, after = now / scale, after / scale
-    if _smallest_direction(now[:, :n]) < _IN_A_SUBSPACE:
-        raise ExcitationError(f"The inputs do not excite the whole state: x stays in a subspace. {MORE_STATES}")
     feedback = np.linalg.lstsq(now[:, :n], now[:, n:])[0]
     probes, next_probes = (split_inputs(z[:, n:] - z[:, :n] @ feedback, sizes, axis=1) for z in (now, after))
     is_smooth = not any(recording.hold for recording in recordings)

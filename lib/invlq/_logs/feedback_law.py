@@ -121,8 +121,7 @@ class Smoothed:
         """The set of faults that explains input j best, at its price."""
         laws = [Law(), self._lagged(Law(), j)]
         if self._is_smooth(Law(), j):  # feedforward and drift leave a smooth trace
-            is_explained = self.misfit(laws[1], j) <= _PRICE * self._noise_misfit(laws[1], j)
-            for feedforward in [] if is_explained else self._shifts_of_reference():
+            for feedforward in self._shifts_of_reference():
                 laws += [Law(feedforward=feedforward), self._lagged(Law(feedforward=feedforward), j)]
             for law in list(laws):
                 drifting = self._drifting(law, j)
@@ -176,8 +175,7 @@ class Smoothed:
             return min(candidates, key=lambda sizes: self.misfit(at(sizes), j))
 
         units = np.eye(len(moves))
-        directions = [*units, units[0] + units[-1]] if self.log.w[:, j].any() else list(units)
-        scanned = [sign * lag * each for lag in LAGS if lag <= self.reach for sign in (1, -1) for each in directions]
+        scanned = [sign * lag * each for lag in LAGS if lag <= self.reach for sign in (1, -1) for each in units]
         start = best([0 * units[0], *scanned])
         size = norm(self.residual(at(start), j)) or 1.0
         exact = gauss_newton(lambda sizes: self.residual(at(sizes), j) / size, start + 0.1, ftol=1e-3, max_nfev=15).x

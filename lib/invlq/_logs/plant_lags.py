@@ -91,10 +91,8 @@ def _shift(windows: Windows, groups: Sequence[Array], known: Array) -> Array | N
         effect = B * (group[:n] - group[n : n + m, None])  # of one sample, on each pair of an input and a state
         information = np.sum(weights * effect**2, axis=(1, 2))
         shifts = np.sum(weights * effect * terms, axis=(1, 2)) / information
-        # Once a channel is known to be late, its delay is refined to any size.
-        least = LEAST_SHIFT / 10 if known[group > 0].all() else LEAST_SHIFT
         gain = shifts.mean() ** 2 * information.mean() / (_CLEARLY_BETTER if k else 1)
-        if is_significant(shifts, least) and gain > most:
+        if is_significant(shifts, LEAST_SHIFT) and gain > most:
             best, most = shifts.mean() * group, gain
     return best
 
@@ -108,8 +106,7 @@ def _rounded(lateness: Array, log: Log, may_be_hold: bool) -> tuple[Array, bool]
     wrong_hold = may_be_hold and sampling.dt is None and bool(_is_whole(np.median(without[:n])))
     if wrong_hold:
         lateness = without
-    must_be_whole = (states == 0) & (sampling.hold != wrong_hold)  # held inputs have no values between samples
-    return np.where(must_be_whole | _is_whole(lateness), lateness.round(), lateness.round(2)), wrong_hold
+    return np.where(_is_whole(lateness), lateness.round(), lateness.round(2)), wrong_hold
 
 
 def _is_whole(value: Any) -> Array:
