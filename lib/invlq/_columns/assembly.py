@@ -21,6 +21,7 @@ class Reading:
     """The arguments of `read_recording` that say how columns become samples."""
 
     hold: bool
+    max_gap: float | None
     time_range: Any
     decimal: str | None
     time_format: str | None
@@ -28,20 +29,8 @@ class Reading:
     dt: float | None
 
 
-@dataclass(frozen=True)
-class Samples:
-    t: Array
-    x: Array
-    u: list[Array]
-    probe: list[Array] | None
-    reference: Array | None
-    breaks: list[int]
-    notes: list[str]
-
-
-def samples_from_columns(columns: Columns, selection: Selection, reading: Reading) -> Samples:
-    """The one path for every format. It uses up ``columns.data``, so that a long log is not held twice."""
-    notes = list(columns.notes)
+def samples_from_columns(columns: Columns, selection: Selection, reading: Reading, notes: list[str]) -> dict[str, Any]:
+    """The arguments of a `Recording`. It uses up ``columns.data``, so that a long log is not held twice."""
     t, values = _numeric(columns, selection.time, reading, notes)
     restarts = _continue_clock(t, columns, notes) if reading.dt is None else _skipped_rows(columns, notes)
     rows = _rows_in_range(t, reading.time_range, columns.source)
@@ -66,15 +55,14 @@ def samples_from_columns(columns: Columns, selection: Selection, reading: Readin
         parts = [np.zeros((len(kept), 1)) if name is None else values[name][chosen] for name in names]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    return Samples(
-        t=t[chosen],
-        x=stack(selection.states),
-        u=[stack(names) for names in selection.inputs],
-        probe=[stack(names) for names in selection.probes] or None,
-        reference=stack(selection.reference) if selection.reference else None,
-        breaks=sorted(breaks - {0, len(kept)}),
-        notes=notes,
-    )
+    return {
+        "t": t[chosen],
+        "x": stack(selection.states),
+        "u": [stack(names) for names in selection.inputs],
+        "probe": [stack(names) for names in selection.probes] or None,
+        "reference": stack(selection.reference) if selection.reference else None,
+        "breaks": sorted(breaks - {0, len(kept)}),
+    }
 
 
 def _numeric(columns: Columns, time: Any, reading: Reading, notes: list[str]) -> tuple[Array, dict[Any, Array]]:

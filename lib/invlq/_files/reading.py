@@ -4,9 +4,9 @@ from typing import Any
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._columns.assembly import Reading, samples_from_columns
+from .._columns.assembly import Reading
 from .._columns.columns import Selection
-from .._signals.recording import Recording, from_samples
+from .._signals.recording import Recording, from_columns
 from .fast_text import read_regular_text
 from .hdf5_variables import hdf5_tree
 from .limits import checked_path
@@ -92,5 +92,4 @@ def read_recording(
     else:
         regular = read_regular_text(file, selection, decimal, time_format) if encoding is None else None
         columns = regular or read_text(file, names, encoding)
-    reading = Reading(hold, time_range, decimal, time_format, time_unit, dt)
-    return from_samples(samples_from_columns(columns, selection, reading), hold, max_gap)
+    return from_columns(columns, selection, Reading(hold, max_gap, time_range, decimal, time_format, time_unit, dt))

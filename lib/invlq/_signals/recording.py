@@ -12,8 +12,8 @@ from .._base import checks as check
 from .._base.display import Displayed
 from .._base.errors import InputError, warn_about_data
 from .._base.linalg import Array
-from .._columns.assembly import Reading, Samples, samples_from_columns
-from .._columns.columns import Selection, frame_columns
+from .._columns.assembly import Reading, samples_from_columns
+from .._columns.columns import Columns, Selection, frame_columns
 
 # A step is a gap when it is this many times as long as the steps around it.
 _REGULAR_GAP, _IRREGULAR_GAP = 1.5, 4.0
@@ -118,8 +118,7 @@ class Recording(Displayed):
         """
         selection = Selection(time, states, inputs, probes, reference)
         columns = frame_columns(frame, selection, "DataFrame", time_in_index=time is None and dt is None)
-        reading = Reading(hold, time_range, decimal, time_format, time_unit, dt)
-        return from_samples(samples_from_columns(columns, selection, reading), hold, max_gap)
+        return from_columns(columns, selection, Reading(hold, max_gap, time_range, decimal, time_format, time_unit, dt))
 
     @property
     def n_states(self) -> int:
@@ -150,19 +149,13 @@ class Recording(Displayed):
         ]
 
 
-def from_samples(samples: Samples, hold: bool, max_gap: float | None) -> Recording:
-    warn_about_data(samples.notes)
-    recording = Recording(
-        samples.t,
-        samples.x,
-        samples.u,
-        hold,
-        probe=samples.probe,
-        breaks=samples.breaks,
-        max_gap=max_gap,
-        reference=samples.reference,
-    )
-    recording.notes = samples.notes + recording.notes
+def from_columns(columns: Columns, selection: Selection, reading: Reading) -> Recording:
+    """The one path for every format."""
+    notes = list(columns.notes)
+    samples = samples_from_columns(columns, selection, reading, notes)
+    warn_about_data(notes)
+    recording = Recording(**samples, hold=reading.hold, max_gap=reading.max_gap)
+    recording.notes = notes + recording.notes
     return recording
 
 
