@@ -136,3 +136,27 @@ def test_no_array_of_samples_by_products_is_held():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(recording.t) * 10**2 * 8 / 4
+
+
+@pytest.mark.parametrize("seed", [26, 52])
+def test_certificate_allows_for_the_misfit_that_few_intervals_absorb(seed):
+    case = examples.random_profile(3, 1, seed)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        solution = solved(simulate(case.plant, case.K, 8, noise=1e-5, seed=seed), case, interval=0.57)
+    claimed = solution.certificate.gain_error + solution.certificate.data_error
+    assert gain_error(case.plant, case.K, solution.Q, solution.R) < claimed[0]
+
+
+@pytest.mark.parametrize(
+    ("seed", "error", "message"),
+    [(1, ExcitationError, "too poor"), (5, ExcitationError, "too poor"), (2, InputError, "do not fit a linear plant")],
+)
+def test_noise_is_not_blamed_on_the_gains(seed, error, message):
+    case = examples.random_profile(3 + seed % 4, 2, seed)
+    with pytest.raises(error, match=message):
+        solved(simulate(case.plant, case.K, 10, noise=0.03, seed=seed), case)
+
+
+def test_intervals_follow_the_motion_and_not_the_sampling():
+    coarse, fine = (invlq.regression_quality(simulate(CASE.plant, CASE.K, dt=dt)).interval for dt in (0.01, 0.001))
+    assert fine == pytest.approx(coarse, rel=0.2)

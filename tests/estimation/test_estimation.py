@@ -137,3 +137,18 @@ def test_intervals_cover_the_true_weights():
         coverage = np.mean(list(pool.map(covers, range(200))), axis=0).ravel()
     print("coverage per weight:", coverage)
     assert np.all((coverage >= 0.90) & (coverage <= 0.99))
+
+
+def test_noise_on_the_first_sample_does_not_bias_a_slow_filter():
+    plant, K = invlq.Plant([[0, 1], [-1, -0.02]], [[0, 1]]), [[0, 0.02]]
+    runs = [simulate(plant, K, 5, x0=[3, 0], noise=0.02, seed=seed) for seed in range(8)]
+    found = identify_plant(runs)
+    assert found.identification.refined
+    assert np.all(np.abs(matrices(found) - matrices(plant)) < 4 * found.identification.standard_error)
+
+
+def test_pole_that_is_too_fast_for_the_sampling_gets_a_warning():
+    plant = invlq.Plant(np.diag([-1, -150]), [[1, 100], [0, 50]])
+    with pytest.warns(DataWarning) as caught:
+        identify_plant(simulate(plant, [[1, 0], [0, 0]], x0=[1, 0], probing=invlq.Probing(band=(1, 60))))
+    assert "too fast for samples 0.01 apart" in str(caught[-1].message)

@@ -231,3 +231,30 @@ def test_uneven_samples_are_interpolated_with_a_warning():
         result = infer_costs(logs, MASSES.plant, OWN_MASS, sensors=POSITIONS)
     assert "unevenly spaced" in str(caught[0].message)
     assert_all_close(result.solution.Q, MASSES.game.Q, 0.1)
+
+
+def test_gains_whose_errors_are_as_large_as_themselves_are_refused():
+    case = examples.random_game(3, 2, seed=3)
+    run = simulate(case.plant, case.K, 100, 0.1, probing=None, noise=0.02, disturbance=1, seed=3)
+    with pytest.raises(ExcitationError, match="does not determine the gains"):
+        infer_costs(Recording(run.t, run.x[:, :2]), case.plant, sensors=np.eye(3)[:2])
+
+
+def test_adjusted_gains_have_the_weights_in_the_middle_of_the_intervals():
+    result = infer_costs(natural(duration=300), MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    assert_all_close(np.add(result.Q_low, result.Q_high) / 2, result.solution.Q, 0.01)
+
+
+def test_noisy_sensor_does_not_spoil_a_good_one():
+    run = simulate(MASSES.plant, MASSES.K, 60, 0.05, hold=True, noise=0.001, seed=3)
+    z = run.x[:, :2] + np.random.default_rng(3).normal(size=(len(run.t), 2)) * [0, 0.1 * run.x[:, 1].std()]
+    plant = identify_plant(Recording(run.t, z, run.u, True, probe=run.probe), order=4)
+    found, true = (sorted(la.eigvals(each.A), key=np.imag) for each in (plant, MASSES.plant))
+    assert found == pytest.approx(true, abs=7e-5)
+
+
+def test_faint_hum_adds_no_states():
+    run = simulate(MASSES.plant, MASSES.K, 100, 0.05, hold=True)
+    z = run.x[:, :2] + 0.001 * np.sin(np.outer(run.t, [2, 3.1]))
+    with pytest.warns(DataWarning, match="order is unclear"):
+        assert identify_plant(Recording(run.t, z, run.u, True, probe=run.probe), order="auto").n_states == 4

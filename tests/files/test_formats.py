@@ -298,3 +298,12 @@ def test_both_parsers_give_the_same_numbers(options, tmp_path):
     fast, slow = (read_recording("log.csv", "t", "x", "u", encoding=encoding) for encoding in (None, "utf-8"))
     assert_all_close([fast.t, fast.x, *fast.u], [slow.t, slow.x, *slow.u], 0)
     assert fast.notes == slow.notes and "row 15002" in fast.notes[0]
+
+
+@pytest.mark.parametrize(("frequency", "samples"), [(1, 100), (50, 496)])
+def test_input_that_changes_between_the_slow_samples_sets_the_rate(frequency, samples):
+    t = np.arange(496) / 100
+    frame = pd.DataFrame({"t": t, "x": np.where(np.arange(496) % 5, np.nan, t), "u": np.sin(frequency * t)})
+    frame.to_csv("log.csv", index=False)
+    with pytest.warns(DataWarning, match="different rates"):
+        assert len(read_recording("log.csv", "t", "x", "u").t) == pytest.approx(samples, abs=1)

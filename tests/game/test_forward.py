@@ -71,32 +71,6 @@ def test_regret_is_infinite_when_the_cost_has_no_lower_bound():
     assert invlq.verify(Game(Plant(0, [1]), [-1], R=1), [1], regret=True).regret[0] == np.inf
 
 
-def indefinite_game(seed):
-    rng = np.random.default_rng(seed)
-    n, players = rng.integers(2, 5), rng.integers(2, 4)
-    A, Q = 2 * rng.normal(size=(n, n)), []
-    for _ in range(players):
-        M = rng.normal(size=(n, n))
-        Q.append((M + M.T) * 10 ** rng.uniform(-1, 1))
-    return Game(Plant(A, list(rng.normal(size=(players, n, 1)))), Q, 1)
-
-
-@pytest.mark.parametrize("seed", [109, 116])
-def test_games_that_need_a_random_start_or_newton_from_it(seed):
-    game = indefinite_game(seed)
-    K = nash_equilibrium(game).K
-    assert_all_close(K, [best_response(game, K, i) for i in range(len(K))], 1e-6)
-
-
-def test_game_that_needs_the_zero_sum_start():
-    rng = np.random.default_rng(20)
-    n = rng.integers(2, 5)
-    plant, price = Plant(rng.normal(size=(n, n)), list(rng.normal(size=(2, n, 1)))), rng.uniform(2, 6) ** 2
-    game = Game(plant, [1, -1], [[1, -price], [-1, price]])
-    K = nash_equilibrium(game).K
-    assert_all_close(K, [best_response(game, K, i) for i in range(2)], 1e-6)
-
-
 @pytest.mark.parametrize("progress", [True, False])
 def test_hopeless_search_shows_progress_and_ends(progress, monkeypatch, capsys):
     monkeypatch.setattr("invlq._base.tasks.QUIET_SECONDS", 0)

@@ -1,11 +1,13 @@
 """Each fallback of the inverse solvers, on a game that is not solved without it."""
 
+import control
+import cvxpy
 import numpy as np
 import pytest
 from oracles import assert_all_close, best_response
 
 import invlq
-from invlq import Game, Plant
+from invlq import Game, Plant, examples
 
 
 def rounded_sparse_game(seed):
@@ -50,3 +52,59 @@ def test_error_of_eigenvectors_makes_no_weight_determined(monkeypatch, cart):
     basis = [np.diag([8, 1]), np.array([[0, 1], [1, 0]])]  # the second is a derivative, and has no effect
     fit = invlq.fit_costs(cart.plant, cart.K, [basis, "diagonal"], nonnegative=False)
     assert fit.identifiability[0].undetermined == ["basis[1]"]
+
+
+def test_scs_takes_over_where_clarabel_gives_up(monkeypatch):
+    solve, used = cvxpy.Problem.solve, []
+
+    def without_clarabel(problem, solver, **options):
+        used.append(solver)
+        if solver == "CLARABEL":
+            raise cvxpy.SolverError
+        return solve(problem, solver=solver, **options)
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", without_clarabel)
+    plant, K = Plant(np.diag([1, 2]), [np.eye(2)]), [np.array([[2.1, 4], [0.1, 4.1]])]
+    fit = invlq.fit_costs(plant, K, "full")
+    assert "SCS" in used and np.linalg.eigvalsh(fit.Q[0])[0] > -1e-6 * np.abs(fit.Q[0]).max()
+
+
+def test_own_weight_that_needs_a_second_cutting_plane():
+    rng = np.random.default_rng(6)
+    A, B, H = rng.normal(size=(12, 12)) / 12**0.5, rng.normal(size=(12, 2)), rng.normal(size=(1, 12))
+    root = rng.normal(size=(2, 2)) * [1, 10]
+    notes = invlq.solve(Plant(A, [B]), [control.lqr(A, B, H.T @ H, root @ root.T)[0]], psd=True).notes
+    assert "R_ii was searched" in notes[0]
+
+
+@pytest.mark.parametrize("dt", [None, 1])
+def test_many_states_take_a_few_lyapunov_equations(dt, monkeypatch):
+    rng = np.random.default_rng(0)
+    plant = Plant(rng.normal(size=(30, 30)) / 7 - (0 if dt else 1) * np.eye(30), [rng.normal(size=30)], dt=dt)
+    K = invlq.nash_equilibrium(Game(plant, [1], 1)).K
+    monkeypatch.delattr("invlq._inverse.responses._by_adjoint")
+    assert_all_close(invlq.fit_costs(plant, K).Q, [np.eye(30)], 1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_inexact_fit_sees_a_state_that_no_input_reaches(unit):
+    """The weight across the two states moves only the gain on the first. The other two gains ask for different Q."""
+    plant = Plant(np.diag([-1, -2, -3]), [[0, 1, 1]])
+    across = np.array([[0, unit, 0], [unit, 0, 0], [0, 0, 0]])
+    fit = invlq.fit_costs(plant, [[0.3 * unit, 1, 0.5]], [[across, np.diag([0, 1, 1])]], nonnegative=False)
+    assert best_response(fit.game, fit.K, 0)[0, 0] == pytest.approx(0.3 * unit, rel=1e-3)
+
+
+def test_own_weight_that_fits_exactly_beats_an_identity_that_just_passes():
+    case = examples.random_game(3, 1, inputs=2)
+    K = invlq.nash_equilibrium(Game(case.plant, case.game.Q, [np.diag([1, 1.002])])).K
+    assert invlq.solve(case.plant, K, tolerance=1e-3).certificate.gain_error[0] < 1e-8
+
+
+def test_own_weight_that_is_not_determined_stays_away_from_its_bound():
+    assert invlq.fit_costs(Plant(-np.eye(2), [np.eye(2)]), [np.diag([1, 2])]).R[0][0][1, 1] > 0.1
+
+
+def test_cross_term_that_is_not_needed_is_exactly_zero():
+    case = examples.random_profile(4, 2)
+    assert not np.any(invlq.solve(case.plant, case.K, cross_term=True).S)

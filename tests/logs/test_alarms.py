@@ -86,3 +86,37 @@ def test_next_state_that_holds_the_feedback_is_no_delay():
     plant = invlq.Plant([[1.1, 1], [0, 0]], [[0, 1]], dt=1)
     for seed in np.random.default_rng(7).integers(2**31, size=20):
         assert not invlq.diagnose(invlq.simulate(plant, [[0.7738, 0.7034]], 5000, noise=0.02, seed=seed)).faults
+
+
+def test_motion_that_the_noise_accounts_for_is_not_unexplained(cart):
+    assert not invlq.diagnose(simulate(cart.plant, cart.K, 30, 0.02, noise=0.15)).faults
+
+
+@pytest.mark.parametrize("probing", [None, Probing(band=(0.2, 3))])
+def test_controller_that_runs_faster_than_the_log_does_not_contradict_the_plant(cart, probing):
+    """Inputs that are held for a fifth of a sample are late by a tenth."""
+    run = simulate(cart.plant, cart.K, 10, 0.01, hold=True, noise=1e-3, probing=probing, x0=[1, 1])
+    log = Recording(run.t[::5], run.x[::5], [u[::5] for u in run.u], probe=[w[::5] for w in run.probe])
+    assert not invlq.diagnose(log, cart.plant).faults
+
+
+@pytest.mark.parametrize("seed", [14, 15])
+def test_release_that_sinks_into_the_noise_has_no_lag(seed):
+    case = examples.random_game(4, 1, seed)
+    assert not invlq.diagnose(simulate(case.plant, case.K, probing=None, noise=0.01, seed=seed), case.plant).faults
+
+
+@pytest.mark.parametrize("seed", [17, 29])
+def test_later_states_that_reveal_unlogged_probing_are_no_delay(seed):
+    case = examples.random_game(4, 2, seed)
+    run = simulate(case.plant, case.K, noise=0.01, probing=Probing(0.3, 5, (0.3, 2)), seed=seed)
+    faults = invlq.diagnose(Recording(run.t, run.x, run.u)).faults
+    assert faults and not {"delay", "reaction"} & set(faults)
+
+
+def test_white_probing_that_was_not_logged_is_enough_without_noise():
+    w, x = np.random.default_rng(0).normal(size=(2000, 1)), np.zeros((2001, 2))
+    for k in range(2000):
+        x[k + 1] = SPRING.closed_loop(K) @ x[k] + SPRING.B[0] @ w[k]
+    found = invlq.identify_plant(Recording(range(2000), x[:-1], [w - x[:-1] @ K[0].T], discrete=True))
+    assert_all_close([found.A, *found.B], [SPRING.A, *SPRING.B], 1e-9)

@@ -127,3 +127,31 @@ def test_designed_experiment_excites_a_stiff_plant():
     assert error_of(invlq.solve_model_free(invlq.design_experiment(plant, K), None, K), plant) < 1e-5
     turns = [[Recording(run.t, run.x, [run.u[i]]) for run in invlq.design_experiment(plant, K, [i])] for i in range(2)]
     assert error_of(invlq.solve_distributed(turns, None, K), plant) < 1e-5
+
+
+def test_late_states_are_not_put_down_to_the_hold_flag():
+    assert list(diagnose(faulty(late=[1.5, 1.5, 0, 0, 0, 0], noise=0.002)).faults) == ["delay"]
+
+
+def test_one_late_state_is_named():
+    case = examples.random_game(4, 1, seed=2)
+    run = simulate(case.plant, case.K, 30, 0.02, noise=0.002)
+    x = np.column_stack([run.x[2:, :3], run.x[:-2, 3]])
+    log = Recording(run.t[2:], x, [run.u[0][2:]], probe=[run.probe[0][2:]])
+    assert "has x[3] 2 sample(s) late" in diagnose(log).faults["delay"]
+
+
+@pytest.mark.parametrize("seed", [2, 12])
+def test_offset_is_found_though_its_channel_is_unclear(seed):
+    case = examples.random_game(2 + seed % 3, 1, seed)
+    run = simulate(case.plant, case.K, 30, 0.02, noise=0.05, seed=seed)
+    run.x[:, 0] += 0.1 * run.x[:, 0].std()
+    assert list(diagnose(run).faults) == ["offset"]
+
+
+def test_glitch_is_placed_and_is_not_taken_for_noise():
+    run = simulate(CART.plant, CART.K, 30, 0.02, noise=0.002)
+    noise = 0.002 * run.x.std(axis=0)
+    run.x[500, 0] += 0.1
+    with pytest.warns(DataWarning, match=r"jump of .* in x\[0\] at t = (9\.98|10)"):
+        assert invlq.identify_plant(run).identification.sensor_noise == pytest.approx(noise, rel=0.3)

@@ -133,3 +133,33 @@ def test_reference_and_step_come_from_a_file(tmp_path):
             invlq.read_recording(tmp_path / "log.csv", **options | wrong)
     with pytest.raises(InputError, match="one for each state"):
         diagnose(Recording.from_dataframe(frame, **options | {"reference": "goal"}))
+
+
+def noisy(log, share, seed=0):
+    noise = share * (log.x - log.reference).std(axis=0) * np.random.default_rng(seed).normal(size=log.x.shape)
+    return Recording(log.t, log.x + noise, log.u, log.hold, reference=log.reference)
+
+
+@pytest.mark.parametrize(
+    ("log", "kinds"),
+    [
+        (lambda: noisy(late(tracked(kicks=0.003), u=4), 0.1), {"delay"}),
+        (lambda: late(tracked(later=0.8), u=2), {"delay", "drift"}),
+        (lambda: noisy(late(tracked(feedforward=1, seed=4), u=1), 0.02, seed=4), {"delay", "feedforward"}),
+    ],
+    ids=["the reference stands in for noisy sensors", "a lag beside drift", "a lag beside feedforward"],
+)
+def test_faults_that_could_pass_for_others(log, kinds):
+    assert set(diagnose(log(), ARM).faults) - {"unexplained"} == kinds
+
+
+def test_lag_at_which_the_law_is_exact_is_found_under_heavy_noise():
+    """The controller acts on the noisy samples, and its input is logged a row late."""
+    seen = noisy(tracked(size=0), 0.1)
+    assert "delay" in diagnose(Recording(seen.t[1:], seen.x[1:], [-seen.x[:-1] @ K[0]], hold=True), ARM).faults
+
+
+def test_gain_that_rises_and_falls_again_is_drift():
+    log = tracked()
+    u = (log.reference - log.x) @ K[0] * (1 + 0.3 * np.sin(np.pi * log.t / 40))
+    assert "drift" in diagnose(Recording(log.t, log.x, [u], hold=True, reference=log.reference)).faults

@@ -1,0 +1,117 @@
+"""Each safeguard of the verdicts and of the forward search, on a game that goes wrong without it."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from oracles import assert_all_close, assert_best_responses, is_stable
+from test_verdicts import KINDS, blurred, sparse_game
+
+import invlq
+from invlq import Game, Plant, examples, nash_equilibrium, verify
+from invlq._base.lyapunov import Lyapunov
+
+
+def in_far_units(seed):
+    """A sparse game with faint links and units up to 1e6 apart, and its equilibrium."""
+    game, K = sparse_game(np.random.default_rng([7, seed]), *KINDS[seed % 4])
+    for attempt in range(8):
+        other, d = blurred(game, np.random.default_rng(attempt), 3)
+        yield other, [K_i * d for K_i in K]
+
+
+@pytest.mark.parametrize("seed", [35, 95])
+def test_state_without_a_rate_is_not_scaled_by_a_faint_link(seed):
+    for game, K in in_far_units(seed):
+        wrong = [1.3 * K[0], *K[1:]]
+        assert verify(game, K).is_nash and not verify(game, wrong).is_nash
+
+
+@pytest.mark.parametrize("seed", [53, 196])
+def test_search_finds_its_own_units(seed):
+    for game, K in in_far_units(seed):
+        for found, true in zip(nash_equilibrium(game).K, K):
+            assert la.norm(found - true) <= 1e-5 * la.norm(np.vstack(K))
+
+
+def test_inverse_falls_back_on_balanced_units_and_on_scaling():
+    for game, K in in_far_units(151):
+        found = invlq.solve(game.plant, K, game.R, discount=game.discount)
+        moved = invlq.equivalent_game(found, R=[0.03 * row[i] for i, row in enumerate(game.R)])
+        assert verify(found.game, K).is_nash and verify(moved.game, K).is_nash
+
+
+@pytest.mark.parametrize("small", [1e-9, 1e-7])
+def test_loose_tolerance_does_not_pass_a_pole_that_only_the_error_keeps_stable(small):
+    game = Game(Plant([[0, 1], [0, 0]], [[0, 1]]), [np.diag([0, 1])], 1)
+    assert not verify(game, [[small, 1]], tolerance=1e-2).is_nash
+
+
+def test_small_variance_still_excites_its_state():
+    game = Game(Plant(-np.eye(2), [[1, 0]]), [np.diag([3, 0])], 1, covariance=np.diag([1, 1e-16]))
+    assert verify(game, [[1, 0]]).is_nash
+
+
+def test_cost_that_curves_downward_gets_a_verdict():
+    certificate = verify(Game(Plant(0.5, [1], dt=1), [-3], 1, covariance=1), [0.3])
+    assert certificate.minimum == [False] and certificate.gain_error[0] > 0.1
+
+
+def test_exact_gains_cost_one_lyapunov_equation_for_each_player(monkeypatch):
+    case, solve, weights = examples.paper_example(1), Lyapunov.solve, []
+    monkeypatch.setattr(Lyapunov, "solve", lambda loop, W: weights.append(W) or solve(loop, W))
+    assert invlq.solve(case.plant, case.K).certificate.is_nash and len(weights) == 2
+
+
+@pytest.mark.parametrize("seed", [6, 13])
+def test_discrete_game_gets_the_equilibrium_that_long_games_approach(seed):
+    rng = np.random.default_rng(seed)
+    A, B = 2 * rng.normal(size=(2, 2)), rng.normal(size=(2, 2))
+    X = Q = [np.eye(2), 2 * np.eye(2)]
+    for _ in range(2000):
+        BX = np.array([b @ X_i for b, X_i in zip(B, X)])
+        F = la.solve(np.eye(2) + BX @ B.T, BX @ A)
+        X = [Q_i + np.outer(f, f) + (A - B.T @ F).T @ X_i @ (A - B.T @ F) for Q_i, f, X_i in zip(Q, F, X)]
+    assert_all_close(np.vstack(nash_equilibrium(Game(Plant(A, list(B), dt=1), Q, 1)).K), F, 1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 8, 24])
+def test_stability_that_the_outputs_lose_is_regained_by_discounting(seed):
+    rng = np.random.default_rng(seed)
+    plant = Plant(rng.normal(size=(3, 3)), [rng.normal(size=3)], [rng.normal(size=(2, 3))])
+    assert is_stable(plant, nash_equilibrium(Game(plant, [1], 1, covariance=1)).K)
+
+
+def indefinite_game(seed):
+    rng = np.random.default_rng(seed)
+    n, players = rng.integers(2, 5), rng.integers(2, 4)
+    A, Q = 2 * rng.normal(size=(n, n)), []
+    for _ in range(players):
+        M = rng.normal(size=(n, n))
+        Q.append((M + M.T) * 10 ** rng.uniform(-1, 1))
+    return Game(Plant(A, list(rng.normal(size=(players, n, 1)))), Q, 1)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(109, id="a random start"),
+        pytest.param(116, id="Newton's method from the start"),
+        pytest.param(177, id="Newton's method from the end"),
+        pytest.param(329, id="continuation"),
+    ],
+)
+def test_game_that_needs(seed):
+    game = indefinite_game(seed)
+    assert_best_responses(game, nash_equilibrium(game).K)
+
+
+def test_newton_does_not_wait_for_the_last_iteration():
+    assert len(nash_equilibrium(indefinite_game(11)).residuals) < 100
+
+
+def test_game_that_needs_the_zero_sum_start():
+    rng = np.random.default_rng(20)
+    n = rng.integers(2, 5)
+    plant, price = Plant(rng.normal(size=(n, n)), list(rng.normal(size=(2, n, 1)))), rng.uniform(2, 6) ** 2
+    game = Game(plant, [1, -1], [[1, -price], [-1, price]])
+    assert_best_responses(game, nash_equilibrium(game).K)
