@@ -26,11 +26,12 @@ def test_state_without_a_rate_is_not_scaled_by_a_faint_link(seed):
         assert verify(game, K).is_nash and not verify(game, wrong).is_nash
 
 
-@pytest.mark.parametrize("seed", [53, 196])
+@pytest.mark.parametrize("seed", [0, 10, 12])
 def test_search_finds_its_own_units(seed):
-    for game, K in in_far_units(seed):
-        for found, true in zip(nash_equilibrium(game).K, K):
-            assert la.norm(found - true) <= 1e-5 * la.norm(np.vstack(K))
+    case, d = examples.random_game(4, 2, seed), 10 ** np.random.default_rng(seed).uniform(-5, 5, 4)
+    plant = Plant(case.plant.A * d / d[:, None], [B / d[:, None] for B in case.plant.B])
+    found = nash_equilibrium(Game(plant, [Q * np.outer(d, d) for Q in case.game.Q], 1))
+    assert_all_close(found.K / d, case.K, 1e-6)
 
 
 def test_inverse_falls_back_on_balanced_units_and_on_scaling():

@@ -112,8 +112,7 @@ def examine(log: Log, plant: Plant | None) -> Examined:
     # A lag alone also keeps u from being a function of x, but then nothing from outside moves the loop.
     is_driven = log.w.any() or log.r.any() or not any(law.lags.state for law in found.laws)
     if is_driven and log.lack_of_excitation is None:
-        may_be_hold = all(abs(law.lags.state - round(law.lags.state)) <= LEAST_SHIFT for law in found.laws)
-        late, flip, aligned = plant_lateness(windows, may_be_hold)
+        late, flip, aligned = plant_lateness(windows)
         if aligned is not windows:
             moved = _Laws.of(aligned)
             if all(law.lags.state > -LEAST_SHIFT for law in moved.laws):

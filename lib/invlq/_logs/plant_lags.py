@@ -26,7 +26,7 @@ _EXPLAINED = 0.2
 _SCANNED_SAMPLES = 6000
 
 
-def plant_lateness(windows: Windows, may_be_hold: bool) -> tuple[Array, bool, Windows]:
+def plant_lateness(windows: Windows) -> tuple[Array, bool, Windows]:
     """The lateness of each channel, whether the hold flag is wrong, and the windows with both put right."""
     log, width = windows.log, windows.width
     groups = _groups(log)
@@ -41,7 +41,7 @@ def plant_lateness(windows: Windows, may_be_hold: bool) -> tuple[Array, bool, Wi
             break
         lateness = lateness + step
     if lateness.any():
-        lateness, wrong_hold = _rounded(lateness, log, may_be_hold)
+        lateness, wrong_hold = _rounded(lateness, log)
         aligned = Windows(log.aligned(lateness, wrong_hold), width)
         is_better = norm(aligned.misfit) <= _LEAST_IMPROVEMENT * norm(windows.misfit)
         if is_better and aligned.misfit[np.argmax(windows.misfit - aligned.misfit)] <= _EXPLAINED:
@@ -97,13 +97,13 @@ def _shift(windows: Windows, groups: Sequence[Array], known: Array) -> Array | N
     return best
 
 
-def _rounded(lateness: Array, log: Log, may_be_hold: bool) -> tuple[Array, bool]:
-    """Put half a sample down to the hold flag where that may be, and take nearly whole shifts as whole."""
+def _rounded(lateness: Array, log: Log) -> tuple[Array, bool]:
+    """Put half a sample down to the hold flag, and take nearly whole shifts as whole."""
     n, sampling, states = log.n, log.sampling, _groups(log)[0]
     # Only differences matter, so the input that was shifted least is taken to be on time.
     lateness = lateness - min(lateness[n : n + log.m], key=abs)
     without = lateness - (-0.5 if sampling.hold else 0.5) * states
-    wrong_hold = may_be_hold and sampling.dt is None and bool(_is_whole(np.median(without[:n])))
+    wrong_hold = sampling.dt is None and bool(_is_whole(np.median(without[:n])))
     if wrong_hold:
         lateness = without
     return np.where(_is_whole(lateness), lateness.round(), lateness.round(2)), wrong_hold
