@@ -172,7 +172,7 @@ def signals(recording: Recording, state_names: Sequence[str] | None = None) -> A
     t, x, *u = (np.insert(s, recording.breaks, np.nan, axis=0) for s in (recording.t, recording.x, *recording.u))
     rows = min(max(len(names), len(u)), _MOST_PANELS)
     figure = _plt.figure(figsize=(7.8, 1.0 + 1.15 * rows), layout="constrained")
-    sides = figure.subfigures(1, 1 + bool(u), squeeze=False)[0]
+    sides = figure.subfigures(1, 2 if u else 1, squeeze=False)[0]
     _strips(sides[0], t, dict(zip(map(str, names), x.T)), "time")
     if u:
         colors = [player_color(i) for i in range(len(u))]

@@ -84,8 +84,9 @@ def run_protocol(
         run = simulate(plant, K, t=times, x0=x0, probing=probing if group else None, players=group, seed=rng)
         if group:
             recordings.append(Recording(times, run.x, [run.u[i] for i in group]))
-        t.append(times[bool(now) :])
-        x.append(run.x[bool(now) :])
+        first = 1 if now > 0 else 0  # each stretch begins with the last sample of the one before
+        t.append(times[first:])
+        x.append(run.x[first:])
         x0 = run.x[-1]
     return ProtocolRun(recordings, log, np.concatenate(t), np.vstack(x))
 

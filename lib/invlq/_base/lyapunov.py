@@ -159,7 +159,7 @@ def _triangular_lyapunov(T: Array, W: Array) -> Array:
 def _middle(T: Array) -> int:
     """Where to halve a Schur form without cutting a 2×2 block."""
     k = len(T) // 2
-    return k + bool(T[k, k - 1])
+    return k + 1 if T[k, k - 1] else k
 
 
 def _triangular_sylvester(S: Array, T: Array, W: Array) -> Array:

@@ -3,7 +3,7 @@
 Write the estimate's error as z, scaled to unit covariance. The slopes of all players, g(θ, z), are affine in the
 weights θ. The smallest ‖z‖² for which some θ makes g vanish is χ², with as many degrees of freedom as there are
 equations beyond the weights. Each step linearizes g at the adjusted z, not at the estimate. That makes the result
-independent of how the condition is written, and is what holds the test to its level.
+independent of how the condition is written.
 """
 
 from collections.abc import Callable, Sequence

@@ -162,7 +162,8 @@ def _checked(recording: Recording, plant: Plant, sensors: Any, K: Any) -> tuple[
 def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
     """Output gains near the regulators of neutral costs."""
     idle, B = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B], discount), np.hstack(plant.B)
-    rate, starts = float(np.abs(idle.loop.poles - (plant.dt is not None)).mean()) or 1.0, []
+    pole_at_rest = 0.0 if plant.dt is None else 1.0
+    rate, starts = float(np.abs(idle.loop.poles - pole_at_rest).mean()) or 1.0, []
     for effort in _EFFORTS:
         with suppress(la.LinAlgError):
             F = idle.riccati(B, np.eye(len(B)), effort * np.diag(column_norms(B) ** 2) / rate**2, np.zeros_like(B))[1]

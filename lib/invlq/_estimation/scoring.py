@@ -73,8 +73,8 @@ def _score(model: Callable[[Array], Innovations], point: Array, now: Innovations
     whitening, samples = now.whitening, len(now.errors)
     white = now.errors @ whitening.T
     of_errors, of_covariance = np.empty((len(point), white.size)), np.empty((len(point), whitening.size))
-    for j, nudge in enumerate(_NUDGE * (np.abs(point) + sizes)):
-        moved = model(point + nudge * (np.arange(len(point)) == j))
+    for j, (nudge, unit) in enumerate(zip(_NUDGE * (np.abs(point) + sizes), np.eye(len(point)))):
+        moved = model(point + nudge * unit)
         of_errors[j] = ((moved.errors - now.errors) @ whitening.T).ravel() / nudge
         of_covariance[j] = (whitening @ (moved.covariance - now.covariance) @ whitening.T).ravel() / nudge
     excess = samples * np.eye(len(whitening)) - white.T @ white

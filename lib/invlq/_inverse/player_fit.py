@@ -140,10 +140,11 @@ class PlayerFit:
 
     def _least_error(self, nonnegative: bool) -> Array:
         # Step 1: with R_ii = I and H frozen, the error is linear in the other weights.
+        # An R_ii that the gains do not determine is then left as it is, and not pushed to its bound.
         is_own = np.zeros(self._size, dtype=bool)
         is_own[self._parts[self._own]] = True
         theta = np.zeros(self._size)
-        theta[is_own] = np.isfinite(self._weights[self._own].least_values(1.0))
+        theta[is_own] = np.maximum(self._weights[self._own].least_values(1.0), 0.0)  # 1 on the diagonal, 0 off it
         theta = self._constrained(self._linearized(theta, follow_curvature=False), theta, ~is_own, nonnegative)
         if self._H is self._R and not is_own.any():
             return theta

@@ -157,7 +157,7 @@ def _draw_sinusoids(
     owners = np.repeat(np.arange(plant.n_players), plant.input_sizes)
     channels = np.repeat(np.eye(len(owners))[np.isin(owners, probers)], probing.sinusoids, axis=0)
     omega = rng.uniform(*probing.band, len(channels))
-    phases = rng.uniform(0, 2 * np.pi, len(channels)) * probing.random_phase
+    phases = rng.uniform(0, 2 * np.pi, len(channels)) * (1.0 if probing.random_phase else 0.0)
     return omega, probing.amplitude * np.exp(1j * phases)[:, None] * channels
 
 
