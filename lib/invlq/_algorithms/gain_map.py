@@ -14,7 +14,7 @@ from .._inverse.values import Values
 
 CONVERGED = 1e-11  # relative gain error at which a descent stops
 _CORRECTED = 1e-13  # relative slope at which the correction stops
-_MOST_CORRECTION_STEPS = 100_000
+_MOST_CORRECTION_STEPS = 100_000  # about a second; a step size that needs more has stalled
 
 
 class GainMap:

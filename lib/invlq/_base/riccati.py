@@ -14,9 +14,9 @@ import scipy.linalg as la
 from .linalg import Array, norm, sym
 from .lyapunov import Lyapunov
 
-_MOST_DOUBLINGS = 40
+_MOST_DOUBLINGS = 40  # a horizon of 1e12 steps; a slower mode is marginal to rounding
 _FORGOTTEN = 1e-8  # a doubling adds about the square of this to the solution
-_DIVERGED = 1e30
+_DIVERGED = 1e30  # well before the products of a doubling overflow
 _ACCURATE = 1e-10  # relative residual
 _MOST_POLISHING_STEPS = 6  # they spare ill-conditioned games SciPy's solver, which is ten times slower
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from .errors import InputError
 
 T = TypeVar("T")
-QUIET_SECONDS = 2
+QUIET_SECONDS = 2  # a shorter wait needs no bar
 
 
 def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str, progress: bool) -> list[T | Exception]:

@@ -21,8 +21,8 @@ from .._inverse.player_fit import PlayerFit
 
 _NUDGE = 1e-3  # standard errors, for the derivative in z
 _ALWAYS_ALLOWED = 1e-6  # relative slope, which stands for rounding and the error of integration
-_RANK_TOLERANCE = 1e-5
-_MOST_STEPS, _HALVINGS = 30, 12
+_RANK_TOLERANCE = 1e-5  # above the error of derivatives by finite differences
+_MOST_STEPS, _HALVINGS = 30, 12  # few, since a step takes a Schur form for every entry of z
 _SETTLED = 1e-2  # standard errors
 
 

@@ -27,7 +27,7 @@ from .gains import GainEstimate, fit_gains
 from .identify import fit_plant, plant_matrices
 from .intervals import DRAWS, CostIntervals, checked_level, finished, fit_to_estimate, known_gains
 
-_BATCH = 20
+_BATCH = 20  # resamples in a task, so that sending it to a worker costs less than running it
 _MOST_FAILURES, _FEW_FAILURES = 0.5, 0.05  # shares of the resamples
 _MOST_DEGREES = BLOCKS // 2  # of freedom, whose covariance the blocks can still estimate
 

@@ -17,7 +17,7 @@ from .._logs.diagnosis import OF_THE_GAINS, Examined, screened
 from .._logs.feedback_law import smooth_share
 from .._logs.log import Log
 
-_POOR_FIT = 0.5
+_POOR_FIT = 0.5  # R²; below it, feedback is not even most of the input
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -27,7 +27,7 @@ _WINDOWS_PER_UNKNOWN = 8  # fewer leave the standard errors unreliable
 _MOST_NOISE_SHARE = 0.5  # of any direction of [x, u]
 _NOISELESS = 1e-12  # variance of the noise over that of the state
 _LEAST_NOISE = 1e-2  # relative to the other states: one without noise would get all the weight
-_STRIDES_PER_WINDOW, _MOST_STRIDES = 8, 5000
+_STRIDES_PER_WINDOW, _MOST_STRIDES = 8, 5000  # finer strides add equations, and hardly any information
 _FORGETTING = 0.2  # least rate of the filter, per window; a faster one wastes what a lightly damped plant remembers
 
 

@@ -31,7 +31,7 @@ from .likelihood import ClosedLoop, disturbance_patterns
 from .scoring import Maximum, maximize
 
 _FIRST_SAMPLES = 4000  # on which the starts are compared
-_FIRST_STEPS = 40
+_FIRST_STEPS = 40  # for each start; the best is then run on to the end
 _EFFORTS = (1.0, 0.03, 30.0)  # price of the inputs in the regulators that serve as starts
 _SINGULAR = 1e-9  # information about the gains in their worst direction, relative to each one's own
 _MOST_ERROR = 1.0  # standard error of the gains, relative to their size

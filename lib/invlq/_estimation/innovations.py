@@ -10,7 +10,7 @@ from .._signals.recording import Recording
 from .likelihood import ClosedLoop
 from .scoring import Innovations
 
-_LAGS = 20
+_LAGS = 20  # the usual number for Box and Pierce's test; more would dilute it
 _ALARM = 0.002  # p-value
 _NOISELESS = 1e-5  # share of a signal, below which its errors are those of rounding and integration
 

@@ -10,7 +10,7 @@ from .._base.linalg import Array, column_space, sym
 from .._base.riccati import discrete_riccati
 
 _BLOCK = 8  # samples
-_FORGOTTEN = 1e-17
+_FORGOTTEN = 1e-17  # below rounding
 _MARGINAL = 1e-9  # a constant state is neither forgotten nor amplified
 
 

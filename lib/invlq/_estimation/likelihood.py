@@ -14,7 +14,7 @@ from .kalman import free_response, recursion, steady_filter, without_transients
 from .scoring import Innovations
 
 _LEAST_NOISE = 1e-14  # of any variance; with none at all, a constant state would have no stable filter
-_FIRST_NOISE, _FIRST_DISTURBANCE = 0.5, 0.1
+_FIRST_NOISE, _FIRST_DISTURBANCE = 0.5, 0.1  # shares of their rough estimates in `first_guess`
 _SMALLEST_NUDGED = 1e-3  # variance, relative to its first guess
 
 

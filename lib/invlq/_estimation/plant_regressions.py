@@ -13,7 +13,7 @@ from .._logs.log import Log
 from .._logs.step_equations import StepIntegrals
 from .kalman import free_response, recursion, steady_filter
 
-_PAST_SAMPLES = 2
+_PAST_SAMPLES = 2  # as instruments; each further one makes the test of their strength harder to pass
 
 
 def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: float, stride: int) -> BlockRegression:

@@ -24,11 +24,11 @@ from .scoring import Innovations, maximize
 from .subspace import subspace_estimate
 
 _LEAST_NOISE = 1e-3  # share of a signal; one without noise would get all the weight
-_POOR_FIT = 0.2
-_REWEIGHTINGS, _MOST_STEPS = 2, 15
+_POOR_FIT = 0.2  # share of a signal; sensors are seldom that noisy
+_REWEIGHTINGS, _MOST_STEPS = 2, 15  # the first errors are those of a rough model, and not yet the noise
 _SETTLED = 0.1  # gain in log-likelihood that a step still promises
 _MEANS_PER_PACE = 10  # enough to follow modes well above the pace of the outputs
-_MOST_CONDITION = 1e4
+_MOST_CONDITION = 1e4  # of the sensors; as states, less independent ones would magnify the plant's error
 
 
 def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_offsets: bool, progress: bool) -> Plant:

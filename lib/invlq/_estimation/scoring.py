@@ -13,8 +13,8 @@ from .._base.tasks import with_progress
 
 _NUDGE = 1e-6  # relative, for derivatives
 _SETTLED = 1e-3  # gain in log-likelihood that a full step still promises
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-12, 1e8
-_MOST_STEPS = 80
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-12, 1e8  # from Newton's step to one lost in rounding
+_MOST_STEPS = 80  # a likelihood that still rises after these has no clear maximum
 
 
 class Innovations(NamedTuple):

@@ -12,11 +12,11 @@ from .._base.linalg import Array, column_norms, split_inputs, triangular_factor
 from .._logs.block_regression import has_independent_columns
 from .even_log import EvenLog
 
-_BLOCK_ROWS = 12
+_BLOCK_ROWS = 12  # with a single output and input, these can show up to eleven states
 _SMALLEST_SINGULAR = 1e-5  # relative to the largest; interpolating the probing leaves errors of this size
-_ABOVE_NOISE, _CLEAR_GAP = 2.0, 3.0
+_ABOVE_NOISE, _CLEAR_GAP = 2.0, 3.0  # factors; the noise floor is only an estimate
 _FORGOTTEN = 1e-7  # of an unknown initial state, in the filters
-_DECORRELATED = 0.5
+_DECORRELATED = 0.5  # of the correlation at lag one, which white noise does not inflate
 
 
 def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array, Array, int, list[str]]:

@@ -19,7 +19,7 @@ from .text_file import find_header, open_unpacked, text_rows
 
 _HEAD = 2**18  # bytes in which the header is looked for
 _PIECE = 2**19  # characters parsed at a time
-_SAMPLE_ROWS = 50
+_SAMPLE_ROWS = 50  # they only pick the parser; a later row that differs sends the file to the other one
 _LONG_NUMBER = 16  # digits, from which a float loses some
 
 

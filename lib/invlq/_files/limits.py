@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base.errors import InputError
 
-MOST_BYTES = 2**29
+MOST_BYTES = 2**29  # parsing takes up to fifteen times that, which is about what a laptop has
 
 
 def checked_path(path: Any) -> Path:

@@ -22,7 +22,7 @@ _HEADER = 128  # bytes
 _MATRIX, _COMPRESSED = 14, 15  # types of elements
 _NUMBERS_OR_TEXT = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the other types
 _CELL, _STRUCT, _OBJECT = 1, 2, 17  # classes of arrays
-_PIECE, _PEEK = 2**22, 2**12
+_PIECE, _PEEK = 2**22, 2**12  # bytes unpacked between checks of the budget, and bytes that surely hold a name
 
 
 class _Element(NamedTuple):

@@ -12,7 +12,7 @@ from .._columns.names import matches, positions
 from .instruments import channel_clocks, with_stated_time
 
 HEADER_WITHIN = 200  # rows
-_MOST_UNIT_ROWS = 3
+_MOST_UNIT_ROWS = 3  # beyond those, text below a header is more likely a bad cell
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _SEGMENT_HEADER = ("Channels", "Notes")  # first cells of the block that LabVIEW writes before each segment
 Rows = Iterable[tuple[int, list[str]]]  # each with its number in the file

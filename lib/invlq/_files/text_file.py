@@ -25,7 +25,7 @@ _MARKS = {
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949", "big5")
 _DELIMITERS = ",;\t| "
 _GZIP = b"\x1f\x8b"
-_PIECE = 2**22
+_PIECE = 2**22  # bytes unpacked between checks of the budget
 
 
 def read_text(path: Path, names: Sequence[Any], encoding: str | None) -> Columns:

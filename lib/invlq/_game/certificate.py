@@ -13,10 +13,10 @@ from .game import Game
 from .plant import state_feedback
 from .profile import Costs, Profile
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-6  # far above what rounding leaves, and far below any change of gain that matters
 _SLOW_POLE = 1e-4  # relative to the fastest
 _OVERSHOOT = 4  # times the players' improvement, which such a pole must survive
-_MOST_DESCENT_STEPS = 100
+_MOST_DESCENT_STEPS = 100  # the slowest of Kleinman's steps halve what is left, so they need about 20
 _BASIS_TEXT = {
     "model": "",
     "identified model": " This rests on the data from which the plant or the gains were estimated.",

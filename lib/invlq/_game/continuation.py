@@ -13,9 +13,9 @@ import scipy.linalg as la
 from .._base.linalg import Array, norm
 from .profile import Costs, Profile, krylov_solve
 
-_FIRST_LENGTH, _SHORTEST_LENGTH, _GROWTH = 0.1, 1e-8, 1.5
-_MOST_CORRECTIONS = 6
-_ACCURACY = 1e-6
+_FIRST_LENGTH, _SHORTEST_LENGTH, _GROWTH = 0.1, 1e-8, 1.5  # of steps along a curve whose length is about 1
+_MOST_CORRECTIONS = 6  # if Newton's method needs more, a shorter step is cheaper
+_ACCURACY = 1e-6  # enough to stay on the curve; Newton's method on the true game does the rest
 
 
 def continue_from_team(regulator: Profile, Q: Array, most_steps: int) -> Iterator[Profile]:

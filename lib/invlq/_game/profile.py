@@ -13,13 +13,13 @@ from .condition import Condition
 from .gain_error import gross_cost, idle_cost, worst_share
 from .game import running_weight
 
-_MOST_NEWTON_STEPS = 30
+_MOST_NEWTON_STEPS = 30  # near an answer a handful do, so beyond these another start is the better bet
 _CONVERGED = 1e-11  # relative step
 _ROUNDING = 1e-12  # relative step that computing X alone can cause
-_NEWTON_HALVINGS, HALVINGS = 8, 20
+_NEWTON_HALVINGS, HALVINGS = 8, 20  # a Newton step that needs more has failed; a descent always has some length
 _KRYLOV_ACCURACY = (1e-6, 1e-2)  # between these, it follows the residual
-_KRYLOV_VECTORS = 200
-_DIVERGED = 1e100
+_KRYLOV_VECTORS = 200  # bounds the memory of GMRES
+_DIVERGED = 1e100  # its square is still a float
 _ARMIJO = 0.1  # share of the predicted saving that a step must bring
 
 

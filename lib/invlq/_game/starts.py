@@ -15,8 +15,8 @@ _LEAST_WEIGHT = 1e-6  # on every state, relative to the shared weight
 _RANDOM_STARTS = 7  # they solve about 4% of small games with indefinite costs, and few need more than five
 _DECADES = 2  # by which a random start's input weights may differ from the game's, either way
 _LONGEST_HORIZON = 2000  # steps
-_SETTLED, _DIVERGED = 1e-12, 1e100
-_MOST_STAGES, _SWEEPS_PER_STAGE = 60, 4
+_SETTLED, _DIVERGED = 1e-12, 1e100  # a change at the level of rounding, and a size whose square is still a float
+_MOST_STAGES, _SWEEPS_PER_STAGE = 60, 4  # a plant that no output gain stabilizes uses them all
 _STAGE_SHARE = 0.7  # of the stability margin, which each stage gives up
 
 

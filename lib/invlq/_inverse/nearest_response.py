@@ -13,7 +13,7 @@ _LEAST_COUPLING = 1e-20  # relative to the largest, so that a zero can be divide
 _UNREACHED = 1e-10  # variance, relative to the largest: enough to fit what acts on such a state alone, and no more
 _SETTLED = 1e-5  # step of the response, relative to its distance from the gain
 _LEAST_DISTANCE = 1e-3  # so that a nearly exact fit does not ask for steps below rounding
-_MOST_STEPS = 100
+_MOST_STEPS = 100  # each takes a Schur form; after them the plain fit is used, with a note
 
 
 def motion(condition: Condition) -> Array:

@@ -19,7 +19,7 @@ _ROUNDING = 1e-9  # relative size of an error, a singular value or a negative ei
 _MOVES, _MOVES_IN_NOISE = 1e-6, 0.05  # a weight's part in a free direction, for it to count as undetermined
 _CLEAR = 3.0  # standard errors by which an effect must stand out; dividing by a smaller one has no bound
 _MOST_BLUR = 0.1  # of the weakest direction; beyond it, the error of eigenvectors could make a free one look determined
-_MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 1 - 1e-6
+_MOST_STEPS, _HALVINGS, _PROGRESS = 10, 6, 1 - 1e-6  # an exact fit takes one step, and an inexact one a few
 
 
 class Target(NamedTuple):

@@ -26,9 +26,9 @@ from .values import Values
 # Added to Q's diagonal, relative to its size. Rounded gains can lie just outside the semidefinite set, by any amount.
 _SLACKS = np.geomspace(1e-16, 1e-2, 15)
 _SCALES = 2.0 ** np.array(sorted(range(-40, 41), key=abs))  # of an open R_ii beside cross weights
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative size of an eigenvalue that counts as zero
 _MOST_SDP_STATES = 30  # beyond this the last resort, a semidefinite program, takes too long
-_GRID_STRIDE, _MOST_CUTS = 10, 30
+_GRID_STRIDE, _MOST_CUTS = 10, 30  # a coarse grid keeps the program small, and cuts add what it missed
 _MOST_CONDITION = 1e6  # of a searched R_ii
 _INFEASIBLE = -1e-5  # margin of that search
 _REMEDY = "Drop psd=True for an indefinite Q, add cross_term=True, or get the nearest fit with fit_costs."

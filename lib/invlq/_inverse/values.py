@@ -13,10 +13,10 @@ from .._game.condition import Condition
 
 _NULL_SHARE = 0.1  # of the tolerance: what N shrinks by more than this, it sends to zero
 _REACHED = 1e-8  # an input's part in the null space of N, for it to count
-_BOOSTS = 10.0 ** np.arange(-2, 11)
+_BOOSTS = 10.0 ** np.arange(-2, 11)  # a deadbeat gain's error falls as 1 / boost, so these reach any tolerance in use
 _EIGENVALUE_GAP = 1e-6  # relative; rounding splits a repeated eigenvalue by less
 _MOST_CONDITION = 1e8  # of eigenvectors
-_COMPLEX = 1e-7
+_COMPLEX = 1e-7  # relative; rounding alone gives a Jordan block an imaginary part near √eps
 _REMEDY = "Allow a cross term with solve(..., cross_term=True), which always works, or get the best fit with fit_costs."
 
 

@@ -8,7 +8,7 @@ import scipy.linalg as la
 
 from .._base.linalg import Array, column_space, triangular_factor
 
-BLOCKS = 40
+BLOCKS = 40  # enough for a standard error good to a ninth, and few enough for each to outlast the noise's memory
 _RIDGE = 1e-15  # lost in rounding for the whole record, and keeps a degenerate resample solvable
 SIGNIFICANT = 4.5  # standard errors; among the dozen tests of a log, one in a thousand clean logs gets there
 _STRONG = 10  # first-stage F statistic; Staiger and Stock's rule for instruments that are not weak

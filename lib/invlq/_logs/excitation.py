@@ -9,7 +9,7 @@ from .._base.linalg import Array, column_norms, first_true, norm, split_inputs
 from .._signals.recording import Recording
 
 _DEPENDENT = 1e-6  # logs are often rounded to about this share
-_MOST_SAMPLES = 50_000
+_MOST_SAMPLES = 50_000  # more would cost time and memory, and show no other rank
 _OPENING = 1000  # samples
 _WHITE_CORRELATION = 0.2  # neighbouring samples of white noise stay below this
 _ENOUGH_FOR_CORRELATION = 200  # samples

@@ -17,7 +17,7 @@ from .windows import Windows
 ALLOW_FOR_IT = " Pass correct=True to allow for it."
 _LEAST_OFFSET = 1e-3  # of a channel's standard deviation
 _NAMED_OFFSET = 3.0  # standard errors
-_POOR_MISFIT, _NOTABLE_MISFIT, _BEYOND_NOISE = 0.2, 0.05, 3.0
+_POOR_MISFIT, _NOTABLE_MISFIT, _BEYOND_NOISE = 0.2, 0.05, 3.0  # always too much; never; and in between, times the noise
 _CONTRADICTED = 1.2  # times the misfit of the best plant
 _JUMP, _LEAST_JUMP = 10, 0.05  # times the median error of a step, plus this share of the state
 

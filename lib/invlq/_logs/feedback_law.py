@@ -28,7 +28,7 @@ _LEAST_MISFIT = 1e-3  # share of an input; less is rounding, and moves no weight
 _WHOLE = 1.2  # whole lags are taken if their misfit is within this factor
 _EXACT = 20  # times below what the sensor noise would leave
 _INDEPENDENT = 1e-6  # least singular value of the reference's shifts; logs are often rounded to about this share
-_LEAST_SMOOTH_SHARE = 0.02
+_LEAST_SMOOTH_SHARE = 0.02  # of an input; less is not worth a warning
 
 
 class Lags(NamedTuple):

@@ -19,11 +19,11 @@ from .windows import Windows
 
 LEAST_SHIFT = 0.2  # samples; less is within the error of integration, and is rounded away
 INTEGRATION_ERROR = 2e-3  # share of a state's motion that splines may get wrong, as across the kinks of held inputs
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # each moves one group of channels, and few logs have more than two that are late
 _CLEARLY_BETTER = 1.3  # by which one late channel must beat all the states being late
 _LEAST_IMPROVEMENT = 0.95  # of the misfit; the state that gains most must then be under _EXPLAINED
-_EXPLAINED = 0.2
-_SCANNED_SAMPLES = 6000
+_EXPLAINED = 0.2  # share of a state's motion; with more left over, a shift may only be imitating a missing state
+_SCANNED_SAMPLES = 6000  # a scan fits dozens of shifts, and a delay that halves the misfit shows in these
 
 
 def plant_lateness(windows: Windows) -> tuple[Array, bool, Windows]:

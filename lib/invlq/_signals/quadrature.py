@@ -11,7 +11,7 @@ from .recording import Recording
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 _OVERLAP = 40  # samples after which a spline has forgotten where its chunk ends
-CHUNK = 8192
+CHUNK = 8192  # steps at a time, which bounds the memory
 
 
 def node_values(

@@ -13,7 +13,7 @@ from .._game.plant import Plant
 from .recording import Recording
 from .sampling import Discrete, Held, Sampling, check_steps
 
-_CHUNK = 4096
+_CHUNK = 4096  # samples at a time, which bounds the memory
 _DEFAULT_STEP = 0.01
 _NEARLY_ONE = 1 - 1e-6  # a discount under which poles on the unit circle are stable
 
