@@ -13,6 +13,8 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 # Another backend would drop the inline figures.
 unexport MPLBACKEND
+# pip is told not to compile every module, which takes 40 s. So Python must keep those that it does compile.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: figures test test-browser test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
 
@@ -31,7 +33,7 @@ run-09_your_own_data: PARAMETERS = -p output_dir build/results -p figure_dir fig
 # nbval runs on a copy, because notebooks write figures.
 test: $(READY)
 	rm -rf build/nbval && mkdir -p build/nbval && cp -r notebooks build/nbval/
-	$(PYTEST) -n 2
+	$(PYTEST) -n 2 --dist worksteal
 	$(PYTEST) -n 2 --dist loadscope --nbval-lax --nbval-current-env build/nbval/notebooks/*.ipynb
 
 test-browser: build/html/index.html
@@ -86,5 +88,5 @@ $(COURSE_READY): EXTRA = notebooks
 $(READY) $(COURSE_READY): pyproject.toml constraints.txt
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "invlq needs Python 3.11 or later")'
 	test -d $(BIN) || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$(EXTRA)]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[$(EXTRA)]"
 	touch $@ $(COURSE_READY)
