@@ -157,3 +157,9 @@ def test_lag_at_which_the_law_is_exact_is_found_under_heavy_noise():
     """The controller acts on the noisy samples, and its input is logged a row late."""
     seen = noisy(tracked(size=0), 0.1)
     assert "delay" in diagnose(Recording(seen.t[1:], seen.x[1:], [-seen.x[:-1] @ K[0]], hold=True), ARM).faults
+
+
+def test_gain_that_rises_and_falls_again_is_drift():
+    log = tracked()
+    u = (log.reference - log.x) @ K[0] * (1 + 0.3 * np.sin(np.pi * log.t / 40))
+    assert "drift" in diagnose(Recording(log.t, log.x, [u], hold=True, reference=log.reference)).faults
