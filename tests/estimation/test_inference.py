@@ -151,6 +151,12 @@ def test_parallel_players_need_their_inputs_logged(cart):
     )
 
 
+def test_plant_without_a_regulator_is_not_blamed_on_the_sensors(cart):
+    unreachable = Plant([[0, 0], [1, -1]], [[0, 1]])
+    with pytest.warns(DataWarning, match="Check the plant"), pytest.raises(ExcitationError, match="not stabilize"):
+        infer_costs(releases(cart, H=np.eye(2)), unreachable)
+
+
 def test_unobserved_states_are_named():
     case = examples.Example(Plant(np.diag([-1, -2]), list(np.eye(2)), list(np.eye(2))), [1, 1])
     with pytest.raises(ExcitationError, match=r"do not observe the states \[1\]"):

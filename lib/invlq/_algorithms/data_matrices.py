@@ -15,7 +15,7 @@ from .._signals.recording import Recording, as_recordings
 
 MOST_STATES = 30  # the time for each equation grows as n⁴
 _RANK_TOLERANCE = 1e-11  # relative; the integrals of exact samples are good to about 1e-13
-_EQUATIONS_PER_UNKNOWN = 8  # the fewest that still leave a misfit room to show
+_EQUATIONS_PER_UNKNOWN = 8  # so that a misfit has room to show
 _MOST_INTERVALS = 1024  # at a time, which bounds the memory that their n × n integrals take
 _SHORTEST_SPLINE = 6  # samples
 

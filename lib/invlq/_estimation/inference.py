@@ -160,7 +160,7 @@ def _checked(recording: Recording, plant: Plant, sensors: Any, K: Any) -> tuple[
 
 
 def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
-    """Output gains near the regulators of neutral costs."""
+    """Output gains near the regulators of neutral costs, or no gains at all if the plant has no regulator."""
     idle, B = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B], discount), np.hstack(plant.B)
     pole_at_rest = 0.0 if plant.dt is None else 1.0
     rate, starts = float(np.abs(idle.loop.poles - pole_at_rest).mean()) or 1.0, []
@@ -170,7 +170,7 @@ def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
             starts.append(
                 [F_i @ right_inverse(C_i) for F_i, C_i in zip(split_inputs(F, plant.input_sizes, 0), plant.C)]
             )
-    return starts
+    return starts or [[np.zeros((m, len(C_i))) for m, C_i in zip(plant.input_sizes, plant.C)]]
 
 
 def _most_likely(model: ClosedLoop, starts: Sequence[Sequence[Array]], progress: bool) -> Maximum:
