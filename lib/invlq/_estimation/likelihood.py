@@ -142,5 +142,7 @@ class ClosedLoop:
 
 def disturbance_patterns(plant: Plant, covariance: Array | None) -> list[Array]:
     """The disturbances that are allowed for: on each state, through each input, and in the shape of the covariance."""
-    patterns = [np.outer(g, g) for g in [*np.eye(plant.n_states), *np.hstack(plant.B).T] if g.any()]
+    # An input that pushes a single state adds nothing new, and would only slow the search.
+    inputs = [column for column in np.hstack(plant.B).T if np.count_nonzero(column) > 1]
+    patterns = [np.outer(g, g) for g in [*np.eye(plant.n_states), *inputs]]
     return patterns if covariance is None else [*patterns, covariance]
