@@ -6,7 +6,7 @@ equations beyond the weights. Each step linearizes g at the adjusted z, not at t
 independent of how the condition is written.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,7 +57,8 @@ def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) 
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)
         players = [player.at(condition) for player in fit.players]
-        step = _solved(*_linearized(condition_of, z, players, theta, bases), z)
+        nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
+        step = _solved(*_linearized(condition, nudged, players, theta, bases), z)
         changes, roots = split_inputs(step.change, counts, axis=0), split_inputs(step.solver, counts, axis=0)
         theta = [own + change @ basis for own, change, basis in zip(theta, changes, bases)]
         errors = _standard_errors(players, [root.T @ basis for root, basis in zip(roots, bases)])
@@ -73,19 +74,22 @@ def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) 
 
 
 def _linearized(
-    condition_of: Callable[[Array], Condition],
-    z: Array,
+    condition: Condition,
+    nudged: Iterable[Condition],
     players: Sequence[PlayerFit],
     theta: Sequence[Array],
     bases: Sequence[Array],
 ) -> tuple[Array, Array, Array]:
-    """g, J and M of g + J (z' − z) + M dθ = 0, with each player's equations relative to their own size."""
+    """g, J and M of g + J (z' − z) + M dθ = 0, with each player's equations relative to their own size.
+
+    ``condition`` is the one at z, and ``nudged`` has one for each entry of z, moved a little.
+    """
     costs = costs_of(players, theta)
     scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
-    g = _slopes(costs, condition_of(z)) / scale
-    nudged = [_slopes(costs, condition_of(z + nudge)) / scale for nudge in _NUDGE * np.eye(len(z))]
+    g = _slopes(costs, condition) / scale
+    J = np.array([_slopes(costs, each) / scale - g for each in nudged]).T / _NUDGE
     M = la.block_diag(*(player.equations[:, 1:] @ basis.T for player, basis in zip(players, bases)))
-    return g, (np.array(nudged) - g).T / _NUDGE, M / scale[:, None]
+    return g, J, M / scale[:, None]
 
 
 def _solved(g: Array, J: Array, M: Array, z: Array) -> _Step:
