@@ -67,11 +67,12 @@ def _attempts(
             raise _no_semidefinite_cost(i, peak, " with these weights R" if m > 1 or has_cross_weights(R_i, i) else "")
         R_i = _other_own_weight(condition, response, values, R_i, tolerance)
         how = ["R_ii was searched, since the first choice allows no semidefinite Q"]
+        for Q in _riccati_weights(condition, values, R_i, 0.0):
+            yield Q, R_i, how
     # Step 3: on the boundary of the semidefinite set, or just beyond it, solve a neighbouring problem.
-    for slack in (0.0, *_SLACKS[10 * tolerance >= _SLACKS]):
-        regularized = [f"the Riccati equation is singular and was regularized by {slack:.0e}"] if slack else []
+    for slack in _SLACKS[10 * tolerance >= _SLACKS]:
         for Q in _riccati_weights(condition, values, R_i, slack):
-            yield Q, R_i, how + regularized
+            yield Q, R_i, [*how, f"the Riccati equation is singular and was regularized by {slack:.0e}"]
     # Step 4: fit a full Q. Beside cross weights R_ii stays as it is, since the fit would set its scale to 1.
     if condition.plant.n_states <= _MOST_SDP_STATES and find_spec("cvxpy"):
         is_open = may_change_R and not has_cross_weights(R_i, i)
