@@ -96,7 +96,7 @@ def test_agent_that_cannot_excite_the_state_uses_several_recordings():
 
 
 def test_long_runs_show_progress(run, monkeypatch, capsys):
-    monkeypatch.setattr("invlq._base.tasks.QUIET_SECONDS", 0)
+    monkeypatch.setattr("invlq._base.tasks._QUIET_SECONDS", 0)
     solve_distributed(run.recordings, C, K)
     assert "1/3" in capsys.readouterr().err
 

@@ -73,7 +73,7 @@ def test_regret_is_infinite_when_the_cost_has_no_lower_bound():
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_hopeless_search_shows_progress_and_ends(progress, monkeypatch, capsys):
-    monkeypatch.setattr("invlq._base.tasks.QUIET_SECONDS", 0)
+    monkeypatch.setattr("invlq._base.tasks._QUIET_SECONDS", 0)
     game = Game(Plant([[0, 1], [-1, 0]], [[0, 1]]), [-1], R=1)  # rewarded for swinging
     with pytest.raises(ConvergenceError, match="more iterations"):
         nash_equilibrium(game, max_iterations=5, progress=progress)

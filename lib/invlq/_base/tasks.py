@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from .errors import InputError
 
 T = TypeVar("T")
-QUIET_SECONDS = 2  # a shorter wait needs no bar
+_QUIET_SECONDS = 2  # a shorter wait needs no bar
 
 
 def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str, progress: bool) -> list[T | Exception]:
@@ -34,7 +34,7 @@ def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str,
 
 def with_progress(items: Iterable[T], description: str, progress: bool, total: int) -> Generator[T, None, None]:
     """The items, with a bar once they take long. Until then there is none to import or to send to a notebook."""
-    remaining, quiet_until = iter(items), time.monotonic() + QUIET_SECONDS
+    remaining, quiet_until = iter(items), time.monotonic() + _QUIET_SECONDS
     for done, item in enumerate(remaining, 1):
         yield item
         if progress and time.monotonic() >= quiet_until:
