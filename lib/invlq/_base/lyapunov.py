@@ -34,10 +34,10 @@ class Lyapunov:
         return la.schur(rescaled(self.A, self._scale), check_finite=False)
 
     @cached_property
-    def _basis(self) -> tuple[Array, Array]:
-        """V = DU, which makes A triangular, and V⁻ᵀ."""
-        U = self.schur[1]
-        return self._scale[:, None] * U, U / self._scale[:, None]
+    def _triangular(self) -> tuple[Array, Array, Array]:
+        """T, V and Y, for which `solve` gives −Y Z Yᵀ, with TᵀZ + ZT = VᵀWV. Here V = DU and Y = V⁻ᵀ."""
+        T, U = self.schur
+        return T, self._scale[:, None] * U, U / self._scale[:, None]
 
     @cached_property
     def poles(self) -> Array:
@@ -75,13 +75,13 @@ class Lyapunov:
 
     def solve(self, W: Array) -> Array:
         """The X with apply(X) + W = 0."""
-        V, V_inverse_T = self._basis
-        return -sym(V_inverse_T @ _triangular_lyapunov(self.schur[0], V.T @ W @ V) @ V_inverse_T.T)
+        T, V, Y = self._triangular
+        return -sym(Y @ _triangular_lyapunov(T, V.T @ W @ V) @ Y.T)
 
     def solve_adjoint(self, W: Array) -> Array:
         """As `solve`, with Aᵀ in place of A."""
-        V, V_inverse_T = self._basis
-        return -sym(V @ _adjoint_lyapunov(self.schur[0], V_inverse_T.T @ W @ V_inverse_T) @ V.T)
+        T, V, Y = self._triangular
+        return -sym(V @ _adjoint_lyapunov(T, Y.T @ W @ Y) @ V.T)
 
     def modal_kernel(self, poles: Array) -> Array:
         """In a basis of eigenvectors, `solve` multiplies entry (a, b) of W by this."""
@@ -108,25 +108,15 @@ class Stein(Lyapunov):
         return np.log(np.maximum(np.abs(self.poles), EPS)) + 1j * np.angle(self.poles)
 
     @cached_property
-    def _cayley(self) -> tuple[Array, Array]:
-        """A_c and P of the Schur form, which have its pattern of zeros."""
-        T = self.schur[0]
+    def _triangular(self) -> tuple[Array, Array, Array]:
+        """The same after Cayley's transform of the Schur form, which keeps its pattern of zeros."""
+        T, V, Y = super()._triangular
         identity = np.eye(len(T))
         P = np.linalg.inv(T + identity)
-        return (identity - 2 * P) * (np.tri(len(T), dtype=bool).T | (T != 0)), P
+        return (identity - 2 * P) * (np.tri(len(T), dtype=bool).T | (T != 0)), np.sqrt(2) * V @ P, Y
 
     def apply(self, X: Array) -> Array:
         return sym(self.A.T @ X @ self.A) - X
-
-    def solve(self, W: Array) -> Array:
-        (V, V_inverse_T), (T, P) = self._basis, self._cayley
-        VP = V @ P
-        return -2 * sym(V_inverse_T @ _triangular_lyapunov(T, VP.T @ W @ VP) @ V_inverse_T.T)
-
-    def solve_adjoint(self, W: Array) -> Array:
-        (V, V_inverse_T), (T, P) = self._basis, self._cayley
-        PV = P @ V_inverse_T.T
-        return -2 * sym(V @ _adjoint_lyapunov(T, PV @ W @ PV.T) @ V.T)
 
     def modal_kernel(self, poles: Array) -> Array:
         return 1 / (1 - np.outer(poles, poles))
