@@ -31,11 +31,8 @@ class ConvergenceError(RuntimeError):
         self.history = list(history)
 
 
-class StepSizeError(InputError, ConvergenceError):
+class StepSizeError(ConvergenceError, InputError):
     """A fixed step size diverges, which is both bad input and a failure to converge."""
-
-    def __init__(self, message: str, history: Sequence[Any] = ()) -> None:
-        ConvergenceError.__init__(self, message, history)
 
 
 class AgentError(RuntimeError):
