@@ -111,9 +111,11 @@ def running_weight(F: Sequence[Array], Q_i: Array, R_i: Sequence[Array], i: int,
     return W if S is None else W - 2 * sym(S[i] @ F[i])
 
 
-def implied_state_weights(loop: Loop, F: Sequence[Array], R: check.Table, X: Sequence[Array]) -> list[Array]:
-    """Q_i = −loop.apply(X_i) − Σ_j F_jᵀR_ij F_j, which makes X_i player i's value matrix."""
-    return [-loop.apply(X_i) - input_cost(F, R_i) for X_i, R_i in zip(X, R)]
+def implied_state_weights(
+    loop: Loop, F: Sequence[Array], R: check.Table, X: Sequence[Array], S: Sequence[Array] | None = None
+) -> list[Array]:
+    """The Q_i that make X_i player i's value matrix: −loop.apply(X_i), less the rest of the running weight."""
+    return [-loop.apply(X_i) - running_weight(F, np.zeros_like(X_i), R[i], i, S) for i, X_i in enumerate(X)]
 
 
 def in_units(game: Game, units: Units) -> Game:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.errors import ConvergenceError, InputError, NoSolutionError
-from .._base.linalg import Array, norm, sym
+from .._base.linalg import Array, norm
 from .._game.certificate import TOLERANCE, certify
 from .._game.condition import Condition, stable_condition
 from .._game.game import has_cross_weights, implied_state_weights
@@ -84,7 +84,7 @@ def solve(
         ]
         Q, weights, X = _in_users_units(found, given, units)
         S = cross_terms(condition, weights, X) if cross_term else None
-        Q = Q if S is None else state_weights(condition, weights, X, S)
+        Q = Q if S is None else implied_state_weights(condition.loop, condition.F, weights, X, S)
         certificate = certify(Profile(Costs(Q, weights, S), condition), tolerance)
         details: dict[str, Any] = {"notes": notes, "discount": check.discount(discount)}
         return certified(Solution(Q, weights, X, gains, plant.C, certificate, "solve", S, plant, **details))
@@ -149,10 +149,3 @@ def cross_terms(condition: Condition, R: check.Table, X: Sequence[Array]) -> lis
         is_needed = condition.step_size(i, np.linalg.solve(R[i][i], slope)) > _ROUNDING
         S.append(slope.T if is_needed else np.zeros_like(B_i))
     return S
-
-
-def state_weights(condition: Condition, R: check.Table, X: Sequence[Array], S: Sequence[Array] | None) -> list[Array]:
-    Q = implied_state_weights(condition.loop, condition.F, R, X)
-    if S is None:
-        return Q
-    return [Q_i + 2 * sym(S_i @ F_i) for Q_i, S_i, F_i in zip(Q, S, condition.F)]

@@ -12,10 +12,10 @@ from .._base.errors import InputError
 from .._base.linalg import Array, InputSpace, sym
 from .._game.certificate import certify
 from .._game.condition import Condition, stable_condition
-from .._game.game import input_cost
+from .._game.game import implied_state_weights, input_cost
 from .._game.profile import Costs, Profile
 from .._game.solution import Solution, certified
-from .direct import cross_terms, state_weights
+from .direct import cross_terms
 from .values import Values, minimizing_value
 
 
@@ -71,7 +71,7 @@ def equivalent_game(solution: Solution, R: Any = None, *, X: Any = None, Z: Any 
             X_i = X_i + sym(N @ check.symmetric(new_Z[i], check.label("Z", i), N.shape[1]) @ N.T)
         values.append(X_i)
     S = None if solution.S is None else cross_terms(condition, weights, values)
-    Q = state_weights(condition, weights, values, S)
+    Q = implied_state_weights(condition.loop, F, weights, values, S)
 
     certificate = certify(Profile(Costs(Q, weights, S), condition), old.tolerance, regret=old.regret is not None)
     if X is not None and old.is_nash and not certificate.is_nash:
