@@ -49,7 +49,7 @@ class _Curve:
     def __init__(self, regulator: Profile, Q: Array) -> None:
         own = [row[i] for i, row in enumerate(regulator.costs.R)]
         self._start, self._gains = regulator, np.vstack(regulator.F)
-        self._team = Costs([Q] * len(own), [own] * len(own))
+        self._team = Costs.shared(Q, own)
         self._R_inverse = np.linalg.inv(la.block_diag(*own))
         self.scale = norm(self._gains) or 1.0
 

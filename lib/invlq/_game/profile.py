@@ -28,6 +28,11 @@ class Costs(NamedTuple):
     R: check.Table
     S: Sequence[Array] | None = None
 
+    @classmethod
+    def shared(cls, Q: Array, R_i: list[Array]) -> "Costs":
+        """One cost for all players. It also serves to ask about one player alone."""
+        return cls([Q] * len(R_i), [R_i] * len(R_i))
+
 
 class Profile:
     """Costs at the feedback of a `Condition`. Changes of the feedback are stacked over the players.

@@ -53,13 +53,12 @@ def nearest_response(condition: Condition, fit: PlayerFit, i: int, target: Targe
     guess lands nearest to the target, and take that step. Where the guess stops moving it is the best response to θ.
     Policy improvement is Newton's method on the Riccati equation, so these are Gauss–Newton steps on the distance.
     """
-    players, units = len(condition.F), condition.units
+    units = condition.units
     response, theta = condition, fit.at(condition, target).best(nonnegative)
     for _ in range(_MOST_STEPS):
         fit = fit.at(response, target)
         theta = fit.descended(theta, nonnegative)
-        Q, R = fit.costs(theta)
-        point = Profile(Costs([Q] * players, [R] * players), response)
+        point = Profile(Costs.shared(*fit.costs(theta)), response)
         step = -point.miss(i)
         seen = step * units.state / units.inputs[i][:, None] @ target.view / target.sizes[:, None]
         if norm(seen) <= _SETTLED * max(fit.error(theta), _LEAST_DISTANCE):

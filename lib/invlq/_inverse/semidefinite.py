@@ -38,10 +38,10 @@ def semidefinite_costs(
     condition: Condition, values: Values, R_i: list[Array], may_change_R: bool, tolerance: float, notes: list[str]
 ) -> tuple[Array, list[Array], Array]:
     """One player's Q ⪰ 0, row of R, and X: the first attempt that passes. Fallbacks are added to ``notes``."""
-    i, players = values.player, len(R_i)
+    i = values.player
     for Q, row, how in _attempts(condition, values, R_i, may_change_R, tolerance):
         Q = nearest_semidefinite(Q)  # rounding leaves slightly negative eigenvalues
-        point = Profile(Costs([Q] * players, [row] * players), condition)
+        point = Profile(Costs.shared(Q, row), condition)
         if condition.is_minimum(*point.terms(i)) and point.gain_error(i, tolerance) <= tolerance:
             notes += [f"Player {i + 1}: {text}." for text in how]
             return Q, row, point.value(i)
