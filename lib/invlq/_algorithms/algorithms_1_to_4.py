@@ -14,7 +14,7 @@ from .._game.game import implied_state_weights, input_cost
 from .._game.plant import Plant
 from .._game.solution import Solution, Step, certified
 from .data_dynamics import DataDynamics, stable_data_loop
-from .gain_map import CONVERGED, GainMap, complete_weights, gain_scale, improved_gain
+from .gain_map import GainMap
 from .model_dynamics import ModelDynamics
 
 _NEWTON_CONVERGED = 1e-10  # relative residual; a few digits above rounding
@@ -179,10 +179,10 @@ class Stages:
                     f"gradient='paper' needs one input and one output per player, but {check.label('K', i)} has "
                     f"shape {K_i.shape}. Use gradient='exact'."
                 )
-        given = check.input_weights(R, [len(K_i) for K_i in self.K])
-        self.R = complete_weights(given, self.B, F, pole, self._tolerance)
-        self._maps = [GainMap(self.B[i], self._C[i], self.R[i][i], i) for i in range(len(F))]
-        self._scales = [gain_scale(F_i, B_i, pole) for F_i, B_i in zip(F, self.B)]
+        self.R, self._maps = check.input_weights(R, [len(K_i) for K_i in self.K]), list[GainMap]()
+        for i, row in enumerate(self.R):
+            self._maps.append(GainMap(self.B[i], self._C[i], F[i], row[i], pole, self._tolerance, i))
+            row[i] = self._maps[i].R
 
     def sweep(self) -> list[Array]:
         """The initial P_i: for i = 1, 2, ..., solve A_clᵀP_i + P_i A_cl + C_iᵀC_i + Σ_j F_jᵀR_ij F_j = 0.
@@ -193,7 +193,7 @@ class Stages:
         for i, C_i in enumerate(self._C):
             weight = C_i.T @ C_i + self._dynamics.sweep_shift * np.eye(C_i.shape[1]) + input_cost(F, self.R[i])
             P.append(self._dynamics.loop(F).solve(weight))
-            F[i] = improved_gain(self.B[i], self.R[i][i], P[i])
+            F[i] = self._maps[i].feedback(P[i])
         return P
 
     def newton(self, P: Any, max_sweeps: int = 300) -> list[Array]:
@@ -210,7 +210,7 @@ class Stages:
                 weight = C_i.T @ C_i + input_cost(F, self.R[i])
                 residual = self._dynamics.loop(F).apply(X[i]) + weight
                 residuals[-1] = max(residuals[-1], norm(residual) / norm(weight))
-                F[i] = improved_gain(self.B[i], self.R[i][i], X[i])
+                F[i] = gain_map.feedback(X[i])
                 X[i] = X[i] + self._dynamics.loop(F).solve(residual)
                 if not np.abs(X[i]).max() < _DIVERGED:
                     raise ConvergenceError(f"Newton's iteration diverged for player {i + 1}.", residuals)
@@ -312,7 +312,7 @@ class Stages:
         return self._dynamics.loop(check.feedback(K, self._C)).is_stable
 
     def _unconverged(self, K: Sequence[Array]) -> list[int]:
-        return [i for i, K_i in enumerate(K) if norm((K_i - self.K[i]) @ self._C[i]) > CONVERGED * self._scales[i]]
+        return [i for i, m in enumerate(self._maps) if norm((K[i] - self.K[i]) @ m.C) > m.negligible]
 
     def _record(self, X: list[Array], K: list[Array], with_Q: bool) -> Step:
         errors = np.array([norm(K_i - target) for K_i, target in zip(K, self.K)])

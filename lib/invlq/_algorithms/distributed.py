@@ -16,7 +16,7 @@ from .._game.game import implied_state_weights
 from .._game.solution import Solution, Step
 from .._signals.recording import as_recordings
 from .data_dynamics import DataDynamics, stable_data_loop
-from .gain_map import CONVERGED, GainMap, complete_weights, gain_scale
+from .gain_map import GainMap
 
 Groups = list[list[int]]
 _FAILURE_KINDS = {
@@ -63,14 +63,14 @@ class Agent:
         data = DataDynamics(recording, self.C, self.interval, self.players)
         K, F, pole = stable_data_loop(data, self.K)
         tolerance = data.tolerance if self.tolerance is None else check.positive(self.tolerance, "tolerance")
-        R = complete_weights(check.input_weights(self.R, data.input_sizes), data.B, F, pole, tolerance, self.players)
-        gamma = check.step_sizes(self.gamma, "gamma", len(F))
-        identity = np.eye(len(data.scale))
-        maps = [GainMap(data.B[i], identity, R[i][i], name) for i, name in enumerate(self.players or range(len(F)))]
-        small = [CONVERGED * gain_scale(F_i, B_i, pole) for F_i, B_i in zip(F, data.B)]
+        R, gamma = check.input_weights(self.R, data.input_sizes), check.step_sizes(self.gamma, "gamma", len(F))
+        identity, maps = np.eye(len(data.scale)), list[GainMap]()
+        for i, player in enumerate(self.players or range(len(F))):
+            maps.append(GainMap(data.B[i], identity, F[i], R[i][i], pole, tolerance, player))
+            R[i][i] = maps[i].R
         X, errors = [np.zeros_like(identity) for _ in F], [m.reachable(-F_i) for m, F_i in zip(maps, F)]
         history = [_record(data, F, R, X, errors)]
-        while unconverged := [i for i, error in enumerate(errors) if norm(error) > small[i]]:
+        while unconverged := [i for i, error in enumerate(errors) if norm(error) > maps[i].negligible]:
             if len(history) > check.count(self.max_steps, "max_steps"):
                 raise ConvergenceError(
                     f"The gains are not reached after {self.max_steps} steps. Raise max_steps, or use gamma=None.",

@@ -1,32 +1,41 @@
 """One player's map from X to its gain, and the two descents on it. Nothing here involves A."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 
-from .._base import checks as check
 from .._base.errors import StepSizeError
-from .._base.linalg import Array, InputSpace, column_norms, norm, right_inverse, sym
+from .._base.linalg import Array, column_norms, norm, right_inverse, sym
 from .._game.units import gain_sizes, noticeable_gain, relative_error
 from .._inverse.values import Values
 
-CONVERGED = 1e-11  # relative gain error at which a descent stops
+_CONVERGED = 1e-11  # relative gain error at which a descent stops
 _CORRECTED = 1e-13  # relative slope at which the correction stops
 _MOST_CORRECTION_STEPS = 100_000  # about a second; a step size that needs more has stalled
 
 
 class GainMap:
-    """X ↦ R⁻¹BᵀXC⁺ for one player."""
+    """X ↦ R⁻¹BᵀXC⁺ for one player, who is to reach the feedback F. ``pole`` is the worst of the loop there.
 
-    def __init__(self, B: Array, C: Array, R: Array, player: int) -> None:
-        self.B, self.C, self.R, self.player = B, C, R, player
-        self._inputs = InputSpace(B)
-        self._C_plus = right_inverse(C)
+    R is checked against F, or chosen if it is None. An error of the feedback below ``negligible`` ends a descent.
+    """
+
+    def __init__(
+        self, B: Array, C: Array, F: Array, R: Array | None, pole: complex, tolerance: float, player: int
+    ) -> None:
+        sizes = gain_sizes(F, noticeable_gain(B, pole.real))
+        values = Values(B, F, player, lambda weight, BX: relative_error(np.linalg.solve(weight, BX) - F, sizes))
+        self.B, self.C, self.R, self.player = B, C, values.own_weight(R, tolerance), player
+        self.negligible = _CONVERGED * norm(sizes)
+        self._inputs, self._C_plus = values.inputs, right_inverse(C)
+
+    def feedback(self, X: Array) -> Array:
+        """R⁻¹BᵀX."""
+        return np.linalg.solve(self.R, self.B.T @ X)
 
     def gain(self, X: Array) -> Array:
-        return improved_gain(self.B, self.R, X) @ self._C_plus
+        return self.feedback(X) @ self._C_plus
 
     def lift(self, K: Array) -> Array:
         """The smallest X with BᵀX = R K C."""
@@ -90,34 +99,3 @@ class GainMap:
                 f"Use one below {2 * best:.3g}, or {name}=None for a line search."
             )
         return X - (best if size is None else size) * slope, remaining
-
-
-def improved_gain(B: Array, R: Array, X: Array) -> Array:
-    """R⁻¹BᵀX."""
-    return np.linalg.solve(R, B.T @ X)
-
-
-def gain_scale(F: Array, B: Array, worst_pole: complex) -> float:
-    """The size of one player's gain, against which a descent judges its error."""
-    return norm(gain_sizes(F, noticeable_gain(B, worst_pole.real)))
-
-
-def complete_weights(
-    R: check.OpenTable,
-    B: Sequence[Array],
-    F: Sequence[Array],
-    pole: complex,
-    tolerance: float,
-    players: Sequence[int] = (),
-) -> check.Table:
-    """Fill the open diagonal of R, and check the weights that are given. ``players`` names the rows."""
-    table = [list(row) for row in R]
-    for i, row in enumerate(table):
-        sizes = gain_sizes(F[i], noticeable_gain(B[i], pole.real))
-        values = Values(B[i], F[i], players[i] if players else i, partial(_gain_error, F[i], sizes))
-        row[i] = values.own_weight(row[i], tolerance)
-    return table
-
-
-def _gain_error(F: Array, sizes: Array, R: Array, BX: Array) -> float:
-    return relative_error(np.linalg.solve(R, BX) - F, sizes)
