@@ -108,3 +108,14 @@ def test_own_weight_that_is_not_determined_stays_away_from_its_bound():
 def test_cross_term_that_is_not_needed_is_exactly_zero():
     case = examples.random_profile(4, 2)
     assert not np.any(invlq.solve(case.plant, case.K, cross_term=True).S)
+
+
+def test_deadbeat_gain_is_certified_wherever_the_tolerance_falls():
+    """The search for X steers by the step of the gain, which can be somewhat below the gain error."""
+    A, B = np.array([[1.2, 1, 0], [0, 0.5, 1], [0, 0, 0.8]]), np.eye(3)[:, 2:]
+    K = control.acker(A, B, [0, 0, 0])
+    for tolerance in np.geomspace(1e-6, 1e-5, 40):
+        found = invlq.solve(Plant(A, [B], dt=1), [K], tolerance=tolerance)
+        assert np.array_equal(found.Q[0], found.Q[0].T)  # python-control takes no other
+        best = control.dlqr(A, B, found.Q[0], found.R[0][0], method="scipy")[0]
+        assert_all_close(best, [K], 10 * tolerance)

@@ -58,7 +58,7 @@ class Values:
         yield X
         size = max(norm(X), norm(R) / (norm(self.B) ** 2 or 1.0))
         for boost in _BOOSTS if self.free.size else []:
-            yield X + boost * size * self.free @ self.free.T
+            yield X + boost * size * sym(self.free @ self.free.T)
 
     @property
     def is_partly_free(self) -> bool:
