@@ -20,6 +20,7 @@ from invlq import (
     simulate,
 )
 from invlq._estimation.even_log import EvenLog
+from invlq._estimation.kalman import recursion
 from invlq._estimation.likelihood import ClosedLoop
 
 MASSES = examples.two_masses()
@@ -264,3 +265,31 @@ def test_faint_hum_adds_no_states():
     z = run.x[:, :2] + 0.001 * np.sin(np.outer(run.t, [2, 3.1]))
     with pytest.warns(DataWarning, match="order is unclear"):
         assert identify_plant(Recording(run.t, z, run.u, True, probe=run.probe), order="auto").n_states == 4
+
+
+def two_outputs(run):
+    return Recording(run.t, run.x[:, :2], run.u, run.hold, probe=run.probe)
+
+
+@pytest.mark.parametrize(
+    ("seed", "players", "options"),
+    [
+        pytest.param(2, 1, {"noise": 0.01}, id="the first estimate is unstable"),
+        pytest.param(23, 2, {"noise": 0.1, "hold": True}, id="the fit runs up to the stability boundary"),
+    ],
+)
+def test_order_that_disturbances_hide_gets_a_warning_and_no_crash(seed, players, options):
+    case = examples.random_game(5, players, seed)
+    run = simulate(case.plant, case.K, 40, 0.05, disturbance=0.02, seed=seed, **options)
+    with pytest.warns(DataWarning) as caught:
+        identify_plant(two_outputs(run), order=5)
+    assert any("unexplained" in str(each.message) for each in caught)
+
+
+def test_finely_sampled_outputs_are_fitted_on_fewer_rows_and_accurately(monkeypatch):
+    case, rows = examples.random_game(3, 2, 27), []
+    run = simulate(case.plant, case.K, 40, hold=True, noise=0.01, seed=27)
+    monkeypatch.setattr("invlq._estimation.realization.recursion", lambda A, w: rows.append(len(w)) or recursion(A, w))
+    plant = identify_plant(two_outputs(run), order=3)
+    found, true = (sorted(la.eigvals(each.A), key=lambda pole: (pole.imag, pole.real)) for each in (plant, case.plant))
+    assert found == pytest.approx(true, abs=4e-4) and np.median(rows) < len(run.t) / 2

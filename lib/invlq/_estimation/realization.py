@@ -140,9 +140,7 @@ def _output_error(
     for _ in range(_REWEIGHTINGS):
         noise = np.maximum(np.sqrt(np.mean(errors**2, axis=0)), _LEAST_NOISE)
         unbounded, sizes = np.full(len(point), -np.inf), np.repeat(typical, counts)
-        # Errors that persist count as fewer samples, so a poor model is not polished beyond what they can show.
-        settled = _SETTLED * np.sum((errors / noise) ** 2) / np.sum(np.diff(errors / noise, axis=0) ** 2)
-        best = maximize(model, point, unbounded, sizes, progress, _MOST_STEPS, settled)
+        best = maximize(model, point, unbounded, sizes, progress, _MOST_STEPS, _SETTLED)
         point, errors = best.parameters, best.innovations.errors * noise
     A, B, H, offsets = unpacked(point)
     step = 1.0 if is_held else log.sampling.step

@@ -50,16 +50,20 @@ def maximize(
     most: int = _MOST_STEPS,
     settled: float = _SETTLED,
 ) -> Maximum:
-    """Derivatives nudge a parameter relative to itself plus its size. ``model`` may raise LinAlgError."""
+    """Derivatives nudge a parameter relative to itself plus its size.
+
+    ``model`` may raise LinAlgError. No step goes where it does, or so near that a derivative would.
+    """
     point, now, damping = start, model(start), _FIRST_DAMPING
+    gradient, information = _score(model, point, now, sizes)
     for _ in with_progress(range(most), "fitting", progress, most):
-        gradient, information = _score(model, point, now, sizes)
         if -gradient @ _step(gradient, information, lower - point, _LEAST_DAMPING) / 2 < settled:
             return Maximum(point, now, information, True)
         while damping < _MOST_DAMPING:
             trial = np.maximum(point + _step(gradient, information, lower - point, damping), lower)
             with suppress(la.LinAlgError), np.errstate(all="ignore"):
                 if (then := model(trial)).misfit < now.misfit:
+                    gradient, information = _score(model, trial, then, sizes)
                     break
             damping *= 10
         else:  # no step helps, so this is the maximum as far as rounding shows
