@@ -116,3 +116,12 @@ def test_game_that_needs_the_zero_sum_start():
     plant, price = Plant(rng.normal(size=(n, n)), list(rng.normal(size=(2, n, 1)))), rng.uniform(2, 6) ** 2
     game = Game(plant, [1, -1], [[1, -price], [-1, price]])
     assert_best_responses(game, nash_equilibrium(game).K)
+
+
+def test_descent_does_not_zigzag_on_steps_that_save_next_to_nothing():
+    rng = np.random.default_rng(59)
+    springs, identity = rng.normal(size=(3, 3)), np.eye(3)
+    A = np.block([[0 * identity, identity], [-springs @ springs.T, -(10 ** rng.uniform(-3, -1)) * identity]])
+    plant = Plant(A, list(rng.normal(size=(2, 6))), list(rng.normal(size=(2, 6))))
+    found = nash_equilibrium(Game(plant, [10 ** rng.uniform(-1, 2)] * 2, 1, covariance=1), start=[0, 0])
+    assert is_stable(plant, found.K) and len(found.residuals) < 36

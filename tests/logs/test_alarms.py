@@ -120,3 +120,12 @@ def test_white_probing_that_was_not_logged_is_enough_without_noise():
         x[k + 1] = SPRING.closed_loop(K) @ x[k] + SPRING.B[0] @ w[k]
     found = invlq.identify_plant(Recording(range(2000), x[:-1], [w - x[:-1] @ K[0].T], discrete=True))
     assert_all_close([found.A, *found.B], [SPRING.A, *SPRING.B], 1e-9)
+
+
+@pytest.mark.parametrize(("seed", "states", "dt"), [(4, 4, 0.02), (6, 3, 0.05)])
+def test_missing_state_is_not_taken_for_a_delay(seed, states, dt):
+    case = examples.random_game(states, 1, seed)
+    run = simulate(case.plant, case.K, 30, dt, noise=0.005, seed=seed)
+    kept = np.sort(np.random.default_rng(seed).choice(states, states - 1, replace=False))
+    faults = invlq.diagnose(Recording(run.t, run.x[:, kept], run.u, probe=run.probe if seed == 4 else None)).faults
+    assert "unexplained" in faults and "delay" not in faults
