@@ -119,3 +119,16 @@ def test_deadbeat_gain_is_certified_wherever_the_tolerance_falls():
         assert np.array_equal(found.Q[0], found.Q[0].T)  # python-control takes no other
         best = control.dlqr(A, B, found.Q[0], found.R[0][0], method="scipy")[0]
         assert_all_close(best, [K], 10 * tolerance)
+
+
+@pytest.mark.parametrize("nonnegative", [True, False])
+def test_any_stabilizing_gain_on_a_sparse_discrete_plant_gets_a_fit(nonnegative):
+    """Delays and parallel inputs make R + BᵀXB singular on the way, or at the end."""
+    rng, fits = np.random.default_rng(0), 0
+    while fits < 30:
+        plant = Plant(rng.choice([0, 0, 0.5, -1], (2, 2)), [rng.choice([0, 1.0], (2, 2))], dt=1)
+        K = [rng.choice([0, 0.25, -0.5], (2, 2))]
+        if np.abs(np.linalg.eigvals(plant.closed_loop(K))).max() < 0.99:
+            fit, fits = invlq.fit_costs(plant, K, nonnegative=nonnegative), fits + 1
+            assert np.isfinite(fit.Q).all() and (not nonnegative or np.min(fit.Q) >= 0)
+            assert np.isfinite(fit.certificate.gain_error[0]) and np.linalg.eigvalsh(fit.R[0][0])[0] > 0

@@ -103,12 +103,16 @@ class PlayerFit:
 
     def slope_sizes(self, theta: Array) -> Array:
         """For each of those equations, the slope that would move the gain by its own size."""
-        sizes = np.abs(_at(self._H, theta)) @ self._sizes * self._slope_unit
+        sizes = np.abs(_at(self._stiffness(theta), theta)) @ self._sizes * self._slope_unit
         return np.repeat(sizes, self._G.shape[2])
+
+    def _stiffness(self, theta: Array) -> Array:
+        """The stack that stands for H, as in `Condition.stiffness`: R where H is singular or gives no minimum."""
+        return self._H if self._H is self._R or is_positive_definite(sym(_at(self._H, theta))) else self._R
 
     def _miss(self, theta: Array) -> Array:
         """M = H⁻¹G."""
-        return np.linalg.solve(_at(self._H, theta), _at(self._G, theta))
+        return np.linalg.solve(_at(self._stiffness(theta), theta), _at(self._G, theta))
 
     def error(self, theta: Array) -> float:
         """The distance from the improved feedback to the target."""
@@ -119,11 +123,12 @@ class PlayerFit:
 
         To first order, M(θ') = M + H⁻¹(G(θ') − H(θ') M), where M and H are those at θ. With H frozen it is H⁻¹G(θ').
         """
-        inverse = np.linalg.inv(_at(self._H, theta))
+        H = self._stiffness(theta)
+        inverse = np.linalg.inv(_at(H, theta))
         system = inverse @ self._G
         if follow_curvature:
             miss = self._miss(theta)
-            system -= inverse @ self._H @ miss
+            system -= inverse @ H @ miss
             system[0] += miss
         system[0] -= self._away
         return (system / self._sizes).reshape(1 + self._size, -1).T
