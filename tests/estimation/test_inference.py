@@ -293,3 +293,20 @@ def test_finely_sampled_outputs_are_fitted_on_fewer_rows_and_accurately(monkeypa
     plant = identify_plant(two_outputs(run), order=3)
     found, true = (sorted(la.eigvals(each.A), key=lambda pole: (pole.imag, pole.real)) for each in (plant, case.plant))
     assert found == pytest.approx(true, abs=4e-4) and np.median(rows) < len(run.t) / 2
+
+
+def test_likelihood_of_held_inputs_that_shake():
+    """Against a Kalman filter of the closed loop, in which the shaking is both a disturbance and the input's noise."""
+    plant, rng = Plant([[0.9, 0.2], [0, 0.7]], [[0, 1]], dt=1), np.random.default_rng(0)
+    F, y, offsets = np.array([[0.1, 0.2]]), rng.normal(size=(200, 2)), np.array([0.3, -0.4])
+    log = EvenLog([Recording(range(200), y[:, :1], [y[:, 1]], discrete=True)])
+    model = ClosedLoop(log, plant, np.eye(2)[:1], [None], True, [np.eye(2)])
+    found = model(np.concatenate([F[0], offsets, [0.5, 2], [0.3]]))
+
+    A, B, H, noise = plant.closed_loop([F]), plant.B[0], np.vstack([[1, 0], -F]), np.diag([0.5, 2])
+    cross, state = np.hstack([0 * B, 2 * B]), np.zeros(2)
+    P = la.solve_discrete_are(A.T, H.T, 0.3 * np.eye(2) + 2 * B @ B.T, noise, s=cross)
+    for sample in y - offsets:
+        error = sample - H @ state
+        state = A @ state + (A @ P @ H.T + cross) @ la.solve(H @ P @ H.T + noise, error)
+    assert_all_close([found.errors[-1], found.covariance], [error, H @ P @ H.T + noise], 1e-9)

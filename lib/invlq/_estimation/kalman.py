@@ -22,12 +22,12 @@ class Filter(NamedTuple):
     innovation: Array
 
 
-def steady_filter(A: Array, H: Array, process: Array, sensor: Array, cross: Array | None = None) -> Filter:
-    """For x⁺ = A x + d and z = H x + v, given the covariances of d, of v, and between them. It is the dual of LQR.
+def steady_filter(A: Array, H: Array, process: Array, sensor: Array) -> Filter:
+    """For x⁺ = A x + d and z = H x + v, given the covariances of d and of v. It is the dual of LQR.
 
     Raises LinAlgError if there is no stable filter.
     """
-    P, gain = discrete_riccati(A.T, H.T, process, sensor, np.zeros_like(H.T) if cross is None else cross)
+    P, gain = discrete_riccati(A.T, H.T, process, sensor, np.zeros_like(H.T))
     transition = A - gain.T @ H
     if not np.abs(np.linalg.eigvals(transition)).max() <= 1 + _MARGINAL:
         raise la.LinAlgError("no filter is stable")

@@ -34,7 +34,7 @@ class ClosedLoop:
 
     The sensor noise v is white, and independent between signals. The disturbance d is a mixture of ``patterns``: one
     for each state, and one for each input, as a player's hand shakes. Where a held input is logged, its v is that
-    shaking. The plant and r are in units in which the states are of similar sizes.
+    shaking, and the first equation is x⁺ = A x + B u + d. The states are in units that give them similar sizes.
     """
 
     def __init__(
@@ -110,26 +110,31 @@ class ClosedLoop:
         entries, offsets, noise, shares = self.parts(parameters)
         log, F = self.log, np.vstack(check.feedback(self.gains(entries), self._plant.C))
         H = np.vstack([self._H, -F]) if log.u.size else self._H
-        cross, inputs, step = np.zeros_like(H.T), slice(len(self._H), None), log.sampling.step
-        if self._held is None:
-            A_cl, is_driven = self._plant.A - self._B @ F, log.w.size or log.r.size
-            transition, push = log.sampling.flow(A_cl, self._B if is_driven else self._B[:, :0], step)
-            process = log.sampling.noise(A_cl, self.disturbance(parameters), step)
-        else:
-            A, push, noises = self._held
-            transition, process = A - push @ F, np.tensordot(shares, noises, 1)
-            if log.u.size:  # what the feedback does not explain of a held input still drives the plant
-                cross[:, inputs] = push * noise[inputs]
-                process = process + cross[:, inputs] @ push.T
-        predictor = steady_filter(transition, H, process, np.diag(noise), cross)
-        signals = self.signals - offsets if offsets.size else self.signals
+        signals, step = self.signals - offsets if offsets.size else self.signals, log.sampling.step
+        drives = [log.w_drive] if log.w.size else []
+        if log.r.size:
+            drives.append(log.r_drive @ F.T)
         if log.r.size and log.u.size:
             signals = signals - log.r @ np.vstack([0 * self._H, F]).T
+
+        # The model over one step.
+        if self._held is None:
+            A_cl = self._plant.A - self._B @ F
+            transition, push = log.sampling.flow(A_cl, self._B if drives else self._B[:, :0], step)
+            process = log.sampling.noise(A_cl, self.disturbance(parameters), step)
+        else:
+            transition, push, noises = self._held
+            process = np.tensordot(shares, noises, 1)
+            if log.u.size:
+                drives = [log.u - offsets[len(self._H) :] if offsets.size else log.u]
+            else:
+                transition = transition - push @ F
+
+        # Its filter, run over the log.
+        predictor = steady_filter(transition, H, process, np.diag(noise))
         pushes = signals @ predictor.gain.T
-        if log.w.size:
-            pushes += log.w_drive.reshape(len(pushes), -1) @ push.T
-        if log.r.size:
-            pushes += (log.r_drive @ F.T).reshape(len(pushes), -1) @ push.T
+        for drive in drives:
+            pushes += drive.reshape(len(pushes), -1) @ push.T
         errors = signals - recursion(predictor.transition, pushes) @ H.T
         # Transients are fitted in units of the innovation, which is what makes that fit the most likely one.
         root = np.linalg.cholesky(predictor.innovation)
