@@ -125,3 +125,14 @@ def test_descent_does_not_zigzag_on_steps_that_save_next_to_nothing():
     plant = Plant(A, list(rng.normal(size=(2, 6))), list(rng.normal(size=(2, 6))))
     found = nash_equilibrium(Game(plant, [10 ** rng.uniform(-1, 2)] * 2, 1, covariance=1), start=[0, 0])
     assert is_stable(plant, found.K) and len(found.residuals) < 36
+
+
+@pytest.mark.parametrize("discount", [1, 0.9, 0.8, 0.7])
+def test_rounding_does_not_decide_whether_a_flat_cost_has_a_minimum(discount):
+    """With x⁺ = u the cost is Q x₀² + (1 + ρ Q) Σ ρᵏu², so Q = −1/ρ makes all gains alike."""
+    plant = Plant(0, [1], dt=1)
+    for K in np.linspace(0.1, 0.9, 9):
+        assert verify(Game(plant, [-1 / discount], 1, discount=discount), [K]).minimum == [False]
+        with pytest.raises(invlq.ConvergenceError, match="has a minimum"):
+            invlq.solve(plant, [K], discount=discount)
+        assert_best_responses(invlq.solve(plant, [K], cross_term=True, discount=discount).game, [K])

@@ -70,7 +70,7 @@ class Certificate(Displayed):
         ]
         for i, is_minimum in enumerate(self.minimum or []):
             if not is_minimum:
-                lines.append(f"Player {i + 1} is not at a minimum: its cost curves downward for some change of gain.")
+                lines.append(f"Player {i + 1} is not at a minimum: its cost is flat or falls for some change of gain.")
         if self.data_error is not None:
             lines.append(f"Misfit in the data could hide a further {numbers(self.data_error)}.")
         if self.regret is not None and not self.is_nash:

@@ -16,7 +16,7 @@ from .plant import Plant
 from .units import Units, gain_sizes, noticeable_gain, relative_error
 
 _UNEXCITED = 1e-13  # variance of an output, relative to the state's
-_FLAT = 1e-9  # curvature of the averaged cost, relative to that of its first term
+_FLAT = 1e-9  # curvature, relative to its first term; where the others cancel that, rounding leaves less
 
 
 class Condition:
@@ -101,7 +101,7 @@ class Condition:
     def stiffness(self, i: int, R: Array, BX: Array) -> Array:
         """What turns a slope into a change of gain: the curvature, or R where that gives no minimum."""
         H = self.curvature(i, R, BX)
-        return H if H is R or is_positive_definite(sym(H)) else R
+        return H if H is R or curves_upward(H, R) else R
 
     def miss(self, i: int, R: Array, BX: Array, S: Array | None = None) -> Array:
         """F_i minus the feedback that one step of policy improvement would give."""
@@ -129,7 +129,7 @@ class Condition:
     def is_minimum(self, i: int, R: Array, BX: Array, S: Array | None = None) -> bool:
         """The second-order test."""
         if self.covariance is None:
-            return is_positive_definite(sym(self.curvature(i, R, BX)))
+            return curves_upward(self.curvature(i, R, BX), R)
         return bool(np.linalg.eigvalsh(self._averaged_hessian(i, R, BX, S))[0] > _FLAT)
 
     # Averaging
@@ -218,6 +218,10 @@ class DiscreteCondition(Condition):
 
     def riccati(self, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array]:
         return discrete_riccati(self.loop.A, self.input_factor * B, Q, R, S)
+
+
+def curves_upward(H: Array, R: Array) -> bool:
+    return is_positive_definite(sym(H) - _FLAT * R)
 
 
 def condition_at(

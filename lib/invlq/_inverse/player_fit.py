@@ -9,7 +9,7 @@ import numpy as np
 from .._base.convex import bounded_least_squares, minimize
 from .._base.errors import require
 from .._base.linalg import Array, is_positive_definite, negative_share, norm, sym, unit_diagonal
-from .._game.condition import Condition
+from .._game.condition import Condition, curves_upward
 from .._game.solution import Identifiability
 from .responses import Pattern, responses
 from .structure import Weight, balanced_forms
@@ -108,7 +108,7 @@ class PlayerFit:
 
     def _stiffness(self, theta: Array) -> Array:
         """The stack that stands for H, as in `Condition.stiffness`: R where H is singular or gives no minimum."""
-        return self._H if self._H is self._R or is_positive_definite(sym(_at(self._H, theta))) else self._R
+        return self._H if self._H is self._R or curves_upward(_at(self._H, theta), _at(self._R, theta)) else self._R
 
     def _miss(self, theta: Array) -> Array:
         """M = H⁻¹G."""
