@@ -10,7 +10,7 @@ import scipy.linalg as la
 from .._base import checks as check
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError
-from .._base.linalg import Array, is_positive_definite, norm, split_inputs, sym
+from .._base.linalg import Array, is_positive_definite, norm, split_into, sym
 from .._base.lyapunov import Lyapunov
 from .._game.certificate import Certificate
 from .._game.condition import format_pole, unstable_gains
@@ -51,7 +51,7 @@ class DataDynamics:
         self.state_map, self.input_map = coefficients[:products], coefficients[products:].reshape(-1, n, products)
         # With X = I in the scaled coordinates, BᵀX is Bᵀ itself.
         B = (self.input_map @ np.eye(n)[self.triangle] * self.scale).T
-        self.B = split_inputs(B, self.input_sizes, axis=1)
+        self.B = split_into(B, self.input_sizes, axis=1)
 
     def _check_regression(self) -> None:
         found = self.regression
@@ -103,7 +103,7 @@ class DataDynamics:
     def certify(self, F: Sequence[Array], Q: Sequence[Array], R: check.Table, tolerance: float) -> Certificate:
         """Solve for X_i afresh, and estimate how far the regression's misfit could move the improved gain."""
         loop = self.loop(F)
-        responses = split_inputs(self._response_to_coefficients(loop, F), self.input_sizes, axis=0)
+        responses = split_into(self._response_to_coefficients(loop, F), self.input_sizes, axis=0)
         # The part of the misfit that the regression absorbed is taken to be as large as the part that it left.
         spare = self.regression.intervals - self.regression.unknowns
         absorbed_share = max(1.0, self.regression.unknowns / spare) ** 0.5
@@ -112,7 +112,7 @@ class DataDynamics:
         persistence = loop.solve(np.diag(1 / sizes)).diagonal() * sizes
         for i, (B_i, R_i) in enumerate(zip(self.B, R)):
             X = self.pack(loop.solve(running_weight(F, Q[i], R_i, i, None)))
-            BX = split_inputs(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
+            BX = split_into(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
             miss = F[i] - np.linalg.solve(R_i[i], BX)
             savings = loop.solve(sym(miss.T @ R_i[i] @ miss)).diagonal() * sizes
             costs = gross_cost(loop, F, Q[i], R_i, i).diagonal() * sizes

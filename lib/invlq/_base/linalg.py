@@ -103,8 +103,8 @@ class InputSpace:
         return half + half.T
 
 
-def split_inputs(stacked: Array, sizes: Sequence[int], axis: int) -> list[Array]:
-    """Cut an array that runs over all inputs into one piece per player."""
+def split_into(stacked: Array, sizes: Sequence[int], axis: int) -> list[Array]:
+    """Views of consecutive pieces of these sizes, such as one for each player."""
     ends = list(accumulate(sizes, initial=0))
     return [stacked[(slice(None),) * axis + (slice(start, stop),)] for start, stop in zip(ends, ends[1:])]
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from .._base.linalg import Array, column_norms, norm, split_inputs, triangular_factor
+from .._base.linalg import Array, column_norms, norm, split_into, triangular_factor
 from .._game.condition import Condition
 from .._game.profile import Costs, Profile
 from .._inverse.fit import CostFit, costs_of
@@ -59,7 +59,7 @@ def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) 
         players = [player.at(condition) for player in fit.players]
         nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
         step = _solved(*_linearized(condition, nudged, players, theta, bases), z)
-        changes, roots = split_inputs(step.change, counts, axis=0), split_inputs(step.solver, counts, axis=0)
+        changes, roots = split_into(step.change, counts, axis=0), split_into(step.solver, counts, axis=0)
         theta = [own + change @ basis for own, change, basis in zip(theta, changes, bases)]
         errors = _standard_errors(players, [root.T @ basis for root, basis in zip(roots, bases)])
         found = Adjustment(step.chi_square, _spare_equations(step.J, step.M), z, costs_of(players, theta), errors)

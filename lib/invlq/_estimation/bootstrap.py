@@ -13,7 +13,7 @@ from scipy.special import fdtrc
 
 from .._base import checks as check
 from .._base.errors import ConvergenceError, ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, split_inputs
+from .._base.linalg import Array, split_into
 from .._base.tasks import run_tasks
 from .._game.condition import Condition
 from .._game.plant import Plant
@@ -218,7 +218,7 @@ class _Estimate:
         def condition_of(z: Array) -> Condition:
             moved, rows = copy(plant), table(centre) + np.tensordot(z, changes, 1)
             moved.A, moved.B = plant_matrices(rows[: -sum(sizes)], sizes)
-            return centre.at(split_inputs(rows[-sum(sizes) :], sizes, axis=0), plant=moved)
+            return centre.at(split_into(rows[-sum(sizes) :], sizes, axis=0), plant=moved)
 
         return condition_of
 

@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 
 from .._base.errors import ExcitationError, InputError
-from .._base.linalg import Array, split_inputs
+from .._base.linalg import Array, split_into
 from .._signals.recording import Recording
 from .._signals.sampling import CLOCK_ERROR, sampling_of
 
@@ -34,7 +34,7 @@ class EvenLog:
         if not runs:
             raise ExcitationError(f"Too few samples: no run has {_SHORTEST_RUN} in a row.")
         self.lengths = [len(run) for run in runs]
-        self.z, self.u, self.w, self.r = split_inputs(np.vstack(runs), [each.shape[1] for each in signals], axis=1)
+        self.z, self.u, self.w, self.r = split_into(np.vstack(runs), [each.shape[1] for each in signals], axis=1)
         self.w_drive, self.r_drive = self.drive(self.w), self.drive(self.r)
 
     @property
@@ -56,7 +56,7 @@ class EvenLog:
     def drive(self, signal: Array) -> Array:
         if not signal.size:
             return np.zeros((len(signal), self.sampling.terms, 0))
-        runs = split_inputs(signal, self.lengths, axis=0)
+        runs = split_into(signal, self.lengths, axis=0)
         return np.vstack([self.sampling.drive(np.arange(len(run)) * self.sampling.step, run) for run in runs])
 
     def head(self, samples: int) -> "EvenLog":

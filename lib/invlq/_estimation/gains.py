@@ -9,7 +9,7 @@ import numpy as np
 from .._base import checks as check
 from .._base.display import Displayed, Row, named, numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, norm, split_inputs
+from .._base.linalg import Array, norm, split_into
 from .._game.condition import condition_at, format_pole
 from .._game.plant import Plant
 from .._logs.block_regression import BlockRegression, has_independent_columns, predicted
@@ -119,7 +119,7 @@ def fit_gains(
 ) -> tuple[GainEstimate, dict[int, list[BlockRegression]]]:
     """The estimate, with its doubts as notes; and for each player whose gain is not known, a regression per input."""
     log, K, errors, offsets, r_squared, notes, regressions = examined.log, [], [], [], [], [], {}
-    for i, inputs in enumerate(split_inputs(np.arange(log.m), log.input_sizes, axis=0)):
+    for i, inputs in enumerate(split_into(np.arange(log.m), log.input_sizes, axis=0)):
         given, p = known[i] if known else None, len(C[i])
         fits = [
             _fit_input(examined, j, C[i], instruments, centre, None if given is None else given[k], i)

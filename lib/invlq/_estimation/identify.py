@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.errors import ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, norm, split_inputs
+from .._base.linalg import Array, norm, split_into
 from .._game.plant import Identification, Plant
 from .._logs.block_regression import BlockRegression
 from .._logs.diagnosis import OF_THE_PLANT, Examined, screened
@@ -153,7 +153,7 @@ def _windowed_fit(log: Log, window: float | None) -> tuple[BlockRegression, Iden
 
 def plant_matrices(coefficients: Array, input_sizes: Sequence[int]) -> tuple[Array, list[Array]]:
     n = coefficients.shape[1]
-    return coefficients[:n].T, split_inputs(coefficients[n:].T, input_sizes, axis=1)
+    return coefficients[:n].T, split_into(coefficients[n:].T, input_sizes, axis=1)
 
 
 def _widths(steps: StepIntegrals, window: float | None) -> list[int]:

@@ -13,7 +13,7 @@ from scipy.special import chdtrc, ndtri
 from .._base import checks as check
 from .._base.display import numbers
 from .._base.errors import ConvergenceError, ExcitationError, InputError, warn_about_data
-from .._base.linalg import EPS, Array, column_norms, diagonal_scale, norm, right_inverse, row_rank, split_inputs
+from .._base.linalg import EPS, Array, column_norms, diagonal_scale, norm, right_inverse, row_rank, split_into
 from .._game.condition import Condition, condition_at
 from .._game.plant import Plant
 from .._game.profile import Costs
@@ -167,9 +167,7 @@ def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
     for effort in _EFFORTS:
         with suppress(la.LinAlgError):
             F = idle.riccati(B, np.eye(len(B)), effort * np.diag(column_norms(B) ** 2) / rate**2, np.zeros_like(B))[1]
-            starts.append(
-                [F_i @ right_inverse(C_i) for F_i, C_i in zip(split_inputs(F, plant.input_sizes, 0), plant.C)]
-            )
+            starts.append([F_i @ right_inverse(C_i) for F_i, C_i in zip(split_into(F, plant.input_sizes, 0), plant.C)])
     return starts or [[np.zeros((m, len(C_i))) for m, C_i in zip(plant.input_sizes, plant.C)]]
 
 
@@ -239,7 +237,7 @@ def _gain_estimate(model: ClosedLoop, best: Maximum, root: Array, known: Sequenc
         explained = 1 - model.parts(best.parameters).noise[inputs] / np.maximum(
             model.signals[:, inputs].var(axis=0), EPS
         )
-        r_squared = np.array([own.min() for own in split_inputs(explained, sizes, axis=0)])
+        r_squared = np.array([own.min() for own in split_into(explained, sizes, axis=0)])
     return GainEstimate(K, errors, r_squared, [np.zeros(size) for size in sizes], [])
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import checks as check
-from .._base.linalg import Array, column_norms, norm, split_inputs
+from .._base.linalg import Array, column_norms, norm, split_into
 from .._game.plant import Plant
 from .even_log import EvenLog
 from .kalman import free_response, recursion, steady_filter, without_transients
@@ -63,7 +63,7 @@ class ClosedLoop:
 
     def parts(self, parameters: Array) -> Parameters:
         counts = [self.gain_count, self._offset_count, self.signals.shape[1], len(self._patterns)]
-        return Parameters(*split_inputs(parameters, counts, axis=0))
+        return Parameters(*split_into(parameters, counts, axis=0))
 
     def gains(self, entries: Array) -> list[Array]:
         """Every player's gain, with these entries for those that are not known."""

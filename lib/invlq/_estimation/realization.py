@@ -12,7 +12,7 @@ import scipy.linalg as la
 from .._base import checks as check
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, column_norms, column_spreads, least_squares, norm, row_rank, split_inputs
+from .._base.linalg import Array, column_norms, column_spreads, least_squares, norm, row_rank, split_into
 from .._game.plant import Identification, Plant
 from .._logs.feedback_law import smooth_share
 from .._logs.log import channel_names
@@ -46,7 +46,7 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
     signals = signals / scale
     transition, outputs, singular, pace, doubts = subspace_estimate(log, signals, order)
     A_cl, B, outputs, errors, offsets = _output_error(log, signals, transition, outputs, pace, fit_offsets, progress)
-    H, minus_F = split_inputs(outputs * scale[:, None], [log.z.shape[1], log.u.shape[1]], axis=0)
+    H, minus_F = split_into(outputs * scale[:, None], [log.z.shape[1], log.u.shape[1]], axis=0)
     A = A_cl - B @ minus_F
     if log.sampling.hold and log.sampling.dt is None:
         A, B = _unsampled(A, B, log.sampling.step)
@@ -73,7 +73,7 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
         singular_values=singular,
         sensors=H,
     )
-    B_i = split_inputs(B, recordings[0].input_sizes, axis=1)
+    B_i = split_into(B, recordings[0].input_sizes, axis=1)
     return Plant(A, B_i, [C_i @ H for C_i in C], log.sampling.dt, identification=report)
 
 
@@ -86,7 +86,7 @@ def _with_reference_as_probing(recordings: Sequence[Recording]) -> list[Recordin
     feedback = np.vstack([np.hstack(each.u) for each in recordings]) - np.vstack(probes)
     G = least_squares(np.column_stack([r, z, np.ones(len(z))]), feedback)[: r.shape[1]]
     return [
-        each._with(probe=split_inputs(w + each.reference @ G, each.input_sizes, axis=1), reference=None)
+        each._with(probe=split_into(w + each.reference @ G, each.input_sizes, axis=1), reference=None)
         for each, w in zip(recordings, probes)
     ]
 
@@ -112,7 +112,7 @@ def _output_error(
 
     def unpacked(parameters: Array) -> tuple[Array, Array, Array, Array]:
         A = np.zeros((n, n))
-        A[band], B, H, offsets = split_inputs(parameters, counts, axis=0)
+        A[band], B, H, offsets = split_into(parameters, counts, axis=0)
         return A, B.reshape(n, m), H.reshape(p, n), offsets if fit_offsets else np.zeros(p)
 
     def model(parameters: Array, size: int = stride) -> Innovations:

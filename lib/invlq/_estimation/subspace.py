@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError
-from .._base.linalg import Array, column_norms, split_inputs, triangular_factor
+from .._base.linalg import Array, column_norms, split_into, triangular_factor
 from .._logs.block_regression import has_independent_columns
 from .even_log import EvenLog
 
@@ -30,9 +30,7 @@ def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array,
     rows = _BLOCK_ROWS if order == "auto" else max(_BLOCK_ROWS, order + 2)
     pace, alpha, settling = _pace(y, log.lengths, rows)
     tables = []
-    for own_y, own_w in zip(
-        *(split_inputs(signal, log.lengths, axis=0) for signal in (y, log.w / column_norms(log.w)))
-    ):
+    for own_y, own_w in zip(*(split_into(signal, log.lengths, axis=0) for signal in (y, log.w / column_norms(log.w)))):
         Y, W = _all_pass_chain(own_y, alpha, rows), _all_pass_chain(own_w, alpha, 2 * rows)
         # Oldest first. The probing of the same time and a constant are projected out, and the earlier probing remains.
         tables.append(np.hstack([*W[:rows], np.ones((len(own_y), 1)), *W[rows:], *Y[::-1]])[settling:])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from .._base import checks as check
-from .._base.linalg import Array, norm, split_inputs, sym
+from .._base.linalg import Array, norm, split_into, sym
 from .condition import Condition
 from .gain_error import gross_cost, idle_cost, worst_share
 from .game import running_weight
@@ -141,7 +141,7 @@ class Profile:
         return self.at(self._by_player(np.vstack(self.F) + change))
 
     def _by_player(self, stacked: Array) -> list[Array]:
-        return split_inputs(stacked, self.condition.plant.input_sizes, axis=0)
+        return split_into(stacked, self.condition.plant.input_sizes, axis=0)
 
     def at(self, F: Sequence[Array], decay: float | None = None) -> "Profile":
         self.count()

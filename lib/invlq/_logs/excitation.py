@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.errors import ExcitationError
-from .._base.linalg import Array, column_norms, first_true, norm, split_inputs
+from .._base.linalg import Array, column_norms, first_true, norm, split_into
 from .._signals.recording import Recording
 
 _DEPENDENT = 1e-6  # logs are often rounded to about this share
@@ -34,7 +34,7 @@ def check_excitation(recordings: Sequence[Recording], players: Sequence[int] = (
     scale = column_norms(now)
     now, after = now / scale, after / scale
     feedback = np.linalg.lstsq(now[:, :n], now[:, n:])[0]
-    probes, next_probes = (split_inputs(z[:, n:] - z[:, :n] @ feedback, sizes, axis=1) for z in (now, after))
+    probes, next_probes = (split_into(z[:, n:] - z[:, :n] @ feedback, sizes, axis=1) for z in (now, after))
     is_smooth = not any(recording.hold for recording in recordings)
     for i, probe, next_probe in zip(players, probes, next_probes):
         if _smallest_direction(probe) < _DEPENDENT:
@@ -49,7 +49,7 @@ def check_excitation(recordings: Sequence[Recording], players: Sequence[int] = (
                 "white noise. Add a probing signal, sample faster, or pass hold=True if the inputs are held."
             )
     if _smallest_direction(np.hstack(probes)) < _DEPENDENT:
-        direction = split_inputs(np.linalg.svd(np.hstack(probes), full_matrices=False)[2][-1], sizes, axis=0)
+        direction = split_into(np.linalg.svd(np.hstack(probes), full_matrices=False)[2][-1], sizes, axis=0)
         alike = " and ".join(str(i + 1) for i, part in zip(players, direction) if norm(part) > 1e-3)
         raise ExcitationError(
             f"Players {alike} have the same probing signal, so their inputs cannot be told apart. "

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.errors import ExcitationError, InputError
-from .._base.linalg import Array, split_inputs
+from .._base.linalg import Array, split_into
 from .._game.plant import Plant
 from .._signals.recording import Recording, as_recordings
 from .._signals.sampling import in_time_of, sampling_of
@@ -30,7 +30,7 @@ class Log:
         self.has_probe = all(recording.probe is not None for recording in recordings)
         self.t = np.concatenate([recording.t for recording in recordings])
         self._table = np.vstack([_channels(recording) for recording in recordings])
-        self.x, self.u, self.w, self.r = self.split(self._table.T, transposed=True)
+        self.x, self.u, self.w, self.r = self.split(self._table)
         self.names = channel_names(recordings[0], "x")
         self.segments, first = [], 0
         for recording in recordings:
@@ -51,10 +51,9 @@ class Log:
         check_reference(recordings, n)
         return cls(in_time_of(recordings, plant, discrete))
 
-    def split(self, values: Array, transposed: bool = False) -> list[Array]:
-        """Cut what has an entry per channel into the parts of x, u, w and r."""
-        parts = split_inputs(values, [self.n, self.m, self.m, self.n], axis=0)
-        return [part.T for part in parts] if transposed else parts
+    def split(self, values: Array) -> list[Array]:
+        """Cut what has the channels along its last axis into the parts of x, u, w and r."""
+        return split_into(values, [self.n, self.m, self.m, self.n], axis=values.ndim - 1)
 
     @cached_property
     def steps(self) -> StepIntegrals:
@@ -105,12 +104,12 @@ class Log:
             kept, first = rows[own] - first, first + len(old.t)
             if len(kept) < 2:
                 continue
-            x, u, w, r = self.split(table[own].T, transposed=True)
+            x, u, w, r = self.split(table[own])
             changes = {
                 "t": old.t[kept],
                 "x": x,
-                "u": split_inputs(u, self.input_sizes, axis=1),
-                "probe": None if old.probe is None else split_inputs(w, self.input_sizes, axis=1),
+                "u": split_into(u, self.input_sizes, axis=1),
+                "probe": None if old.probe is None else split_into(w, self.input_sizes, axis=1),
                 "reference": None if old.reference is None else r,
                 "breaks": sorted(set(np.searchsorted(kept, old.breaks).tolist()) - {0, len(kept)}),
             }

@@ -51,7 +51,7 @@ def plant_lateness(windows: Windows) -> tuple[Array, bool, Windows]:
 
 def _groups(log: Log) -> list[Array]:
     """Channels that may be late together: all states with the reference, each input with its probing, each state."""
-    x, u, w, r = log.split(np.eye(2 * (log.n + log.m)))
+    x, u, w, r = (columns.T for columns in log.split(np.eye(2 * (log.n + log.m))))
     return [x.sum(axis=0) + r.sum(axis=0), *(u + w), *x]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.errors import ExcitationError
-from .._base.linalg import Array, column_norms, split_inputs
+from .._base.linalg import Array, column_norms, split_into
 from .._signals.recording import Recording
 from .._signals.sampling import sampling_of
 
@@ -37,11 +37,11 @@ class StepIntegrals:
         if self.total < self.unknowns + _SPARE_STEPS:
             raise ExcitationError(f"Too few samples: {self.total} usable time steps for {self.unknowns} unknowns.")
         self.table, self.rows = np.vstack(tables), np.concatenate(rows)
-        self.Z, self.rise, self.duration = split_inputs(self.table, [self.unknowns, self.n, 1], axis=1)
+        self.Z, self.rise, self.duration = split_into(self.table, [self.unknowns, self.n, 1], axis=1)
         self.sizes = column_norms(self.Z)
 
     def by_segment(self, values: Array) -> list[Array]:
-        return split_inputs(values, self.lengths, axis=0)
+        return split_into(values, self.lengths, axis=0)
 
     def positions(self, starts: Sequence[range], width: int) -> Array:
         """The middles of stretches that begin at ``starts`` in each segment, as shares of the whole record."""

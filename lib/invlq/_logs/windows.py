@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.errors import ExcitationError
-from .._base.linalg import Array, column_norms, least_squares, split_inputs
+from .._base.linalg import Array, column_norms, least_squares, split_into
 from .block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
 from .log import Log
 from .step_equations import StepIntegrals
@@ -51,7 +51,7 @@ class Windows:
         self.position = self.steps.positions(self._starts, width)
         self.first_steps = np.round(self.position * self.steps.total - width / 2).astype(int)
         sizes = [log.n + log.m, log.n, 1]
-        self.Z, self.rise, self.duration = split_inputs(self.sums(self.steps.table), sizes, axis=1)
+        self.Z, self.rise, self.duration = split_into(self.sums(self.steps.table), sizes, axis=1)
 
     def sums(self, values: Array) -> Array:
         """Of any rows that go with the steps."""

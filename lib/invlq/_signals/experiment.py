@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.linalg import column_norms, split_inputs
+from .._base.linalg import column_norms, split_into
 from .._game.condition import stable_condition
 from .._game.plant import Plant, require_continuous
 from .._game.units import Units
@@ -44,7 +44,7 @@ def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) 
     fastest, B = float(np.abs(balanced.loop.poles).max()), np.hstack(balanced.plant.B)
     # Probing is as strong as the feedback, or as strong as it takes to move the state.
     strength = np.maximum(np.linalg.norm(np.vstack(balanced.F), axis=1), fastest / column_norms(B))
-    input_units = split_inputs(np.concatenate(units.inputs) * strength, plant.input_sizes, axis=0)
+    input_units = split_into(np.concatenate(units.inputs) * strength, plant.input_sizes, axis=0)
     scaled = Units(units.state, input_units)
     moved = scaled.plant(plant)
     gains = [K_i / e[:, None] for K_i, e in zip(check.gains(K, plant.input_sizes, plant.C), input_units)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._base.linalg import Array, split_inputs, square_root
+from .._base.linalg import Array, split_into, square_root
 from .._game.condition import stable_condition
 from .._game.plant import Plant
 from .recording import Recording
@@ -128,7 +128,7 @@ def simulate(
         used = slice(0 if reference is None else len(F))
         loop, push = (condition.A_cl, B[:, used], np.zeros_like(F[used])), r @ F[used].T
         x += _propagate(Sampling(step), *loop, times, start - x[0], push, intensity, rng)
-    u, w = (split_inputs(signal, plant.input_sizes, axis=1) for signal in (probe - (x - r) @ F.T, probe))
+    u, w = (split_into(signal, plant.input_sizes, axis=1) for signal in (probe - (x - r) @ F.T, probe))
     if check.positive(noise, "noise", or_zero=True):
         x = x + noise * x.std(axis=0) * rng.normal(size=x.shape)
     followed = None if reference is None else r
