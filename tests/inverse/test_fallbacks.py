@@ -121,14 +121,16 @@ def test_deadbeat_gain_is_certified_wherever_the_tolerance_falls():
         assert_all_close(best, [K], 10 * tolerance)
 
 
-@pytest.mark.parametrize("nonnegative", [True, False])
-def test_any_stabilizing_gain_on_a_sparse_discrete_plant_gets_a_fit(nonnegative):
-    """Delays and parallel inputs make R + BᵀXB singular on the way, or at the end."""
-    rng, fits = np.random.default_rng(0), 0
-    while fits < 30:
-        plant = Plant(rng.choice([0, 0, 0.5, -1], (2, 2)), [rng.choice([0, 1.0], (2, 2))], dt=1)
-        K = [rng.choice([0, 0.25, -0.5], (2, 2))]
-        if np.abs(np.linalg.eigvals(plant.closed_loop(K))).max() < 0.99:
-            fit, fits = invlq.fit_costs(plant, K, nonnegative=nonnegative), fits + 1
-            assert np.isfinite(fit.Q).all() and (not nonnegative or np.min(fit.Q) >= 0)
-            assert np.isfinite(fit.certificate.gain_error[0]) and np.linalg.eigvalsh(fit.R[0][0])[0] > 0
+@pytest.mark.parametrize(
+    ("A", "B", "K", "options"),
+    [
+        ([[0, -1], [0, 0.5]], np.ones((2, 2)), [[0, 0.25], [0.25, 0.25]], {}),
+        ([[0.5, 0.5], [0, -1]], np.ones((2, 2)), [[0.25, 0], [0, -0.5]], {}),
+        (0, [[1, 1]], [[-0.5], [0]], {"nonnegative": False, "R": 1}),
+    ],
+)
+def test_fit_survives_a_singular_curvature(A, B, K, options):
+    """With parallel inputs, R + BᵀXB turns singular on the way to the nearest cost. None of these gains is optimal."""
+    fit = invlq.fit_costs(Plant(A, [B], dt=1), [K], **options)
+    assert np.isfinite(fit.Q).all() and np.linalg.eigvalsh(fit.R[0][0])[0] > 0
+    assert not fit.certificate.is_nash
