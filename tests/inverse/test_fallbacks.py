@@ -113,7 +113,7 @@ def test_cross_term_that_is_not_needed_is_exactly_zero():
 def test_deadbeat_gain_is_certified_wherever_the_tolerance_falls():
     """The search for X steers by the step of the gain, which can be somewhat below the gain error."""
     A, B = np.array([[1.2, 1, 0], [0, 0.5, 1], [0, 0, 0.8]]), np.eye(3)[:, 2:]
-    K = control.acker(A, B, [0, 0, 0])
+    K = np.ravel(control.acker(A, B, [0, 0, 0]))
     for tolerance in np.geomspace(1e-6, 1e-5, 40):
         found = invlq.solve(Plant(A, [B], dt=1), [K], tolerance=tolerance)
         assert np.array_equal(found.Q[0], found.Q[0].T)  # python-control takes no other
