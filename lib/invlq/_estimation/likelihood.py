@@ -105,15 +105,23 @@ class ClosedLoop:
         )
         return np.concatenate(start), np.concatenate(lower), np.concatenate(sizes)
 
+    def _drives(self, F: Array, offsets: Array) -> list[Array]:
+        """What enters through B: a held input as it was logged, and otherwise w and F r."""
+        log = self.log
+        if self._held is not None and log.u.size:
+            return [log.u - offsets[len(self._H) :] if offsets.size else log.u]
+        drives = [log.w_drive] if log.w.size else []
+        if log.r.size:
+            drives.append(log.r_drive @ F.T)
+        return drives
+
     def __call__(self, parameters: Array) -> Innovations:
         """The Kalman filter's prediction errors, with each run's unknown initial state fitted."""
         entries, offsets, noise, shares = self.parts(parameters)
         log, F = self.log, np.vstack(check.feedback(self.gains(entries), self._plant.C))
         H = np.vstack([self._H, -F]) if log.u.size else self._H
         signals, step = self.signals - offsets if offsets.size else self.signals, log.sampling.step
-        drives = [log.w_drive] if log.w.size else []
-        if log.r.size:
-            drives.append(log.r_drive @ F.T)
+        drives = self._drives(F, offsets)
         if log.r.size and log.u.size:
             signals = signals - log.r @ np.vstack([0 * self._H, F]).T
 
@@ -125,9 +133,7 @@ class ClosedLoop:
         else:
             transition, push, noises = self._held
             process = np.tensordot(shares, noises, 1)
-            if log.u.size:
-                drives = [log.u - offsets[len(self._H) :] if offsets.size else log.u]
-            else:
+            if not log.u.size:
                 transition = transition - push @ F
 
         # Its filter, run over the log.
