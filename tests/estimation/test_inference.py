@@ -190,9 +190,12 @@ def test_bad_arguments_are_named(options, message):
         infer_costs(natural(duration=5), MASSES.plant, **options)
 
 
+def two_outputs(run):
+    return Recording(run.t, run.x[:, :2], run.u, run.hold, probe=run.probe, discrete=run.discrete)
+
+
 def outputs_log(plant, hold, noise=0.01):
-    run = simulate(plant, MASSES.K, 150, 0.05, hold=hold, noise=noise)
-    return Recording(run.t, run.x[:, :2], run.u, hold, probe=run.probe, discrete=run.discrete)
+    return two_outputs(simulate(plant, MASSES.K, 150, 0.05, hold=hold, noise=noise))
 
 
 def response(plant, H):
@@ -265,10 +268,6 @@ def test_faint_hum_adds_no_states():
     z = run.x[:, :2] + 0.001 * np.sin(np.outer(run.t, [2, 3.1]))
     with pytest.warns(DataWarning, match="order is unclear"):
         assert identify_plant(Recording(run.t, z, run.u, True, probe=run.probe), order="auto").n_states == 4
-
-
-def two_outputs(run):
-    return Recording(run.t, run.x[:, :2], run.u, run.hold, probe=run.probe)
 
 
 @pytest.mark.parametrize(
