@@ -97,6 +97,7 @@ def indefinite_game(seed):
     [
         pytest.param(109, id="a random start"),
         pytest.param(116, id="Newton's method from the start"),
+        pytest.param(175, id="a random start, or Newton's method from it"),
         pytest.param(177, id="Newton's method from the end"),
         pytest.param(329, id="continuation"),
     ],
