@@ -1,6 +1,6 @@
 """The inverse game in closed form."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -20,6 +20,7 @@ from .semidefinite import semidefinite_costs
 from .values import Values, minimizing_value
 
 _ROUNDING = 1e-14  # relative step of the gain, below which a cross term is left out
+_PRINTED = (1e-2, 1e-3, 1e-4)  # tolerances for gains that were printed to a few digits
 
 
 def solve(
@@ -58,7 +59,7 @@ def solve(
     InputError
         For bad shapes or values, or gains that do not stabilize.
     NoSolutionError
-        If no cost of the requested form exists, by more than the tolerance.
+        If no cost of the requested form exists, by more than the tolerance. Where a larger one would do, it is named.
     ConvergenceError
         If rounding keeps the answer from being certified.
 
@@ -74,7 +75,7 @@ def solve(
     if psd and cross_term and any(has_cross_weights(row, i) for i, row in enumerate(given)):
         raise InputError("psd=True with cross_term=True needs zero cross weights; pass R as a flat list.")
 
-    def solved_in(units: Units, notes: list[str]) -> Solution:
+    def solved_in(units: Units, notes: list[str], tolerance: float) -> Solution:
         moved = condition.balanced if units is condition.units else condition
         # Any R_ii works with a cross term, so the user's identity is not insisted on in balanced units.
         identities = [np.diag(np.ones_like(e) if cross_term else e**2) for e in units.inputs]
@@ -89,14 +90,32 @@ def solve(
         details: dict[str, Any] = {"notes": notes, "discount": check.discount(discount)}
         return certified(Solution(Q, weights, X, gains, plant.C, certificate, "solve", S, plant, **details))
 
-    if psd and not cross_term:
-        return solved_in(condition.units, [])
-    # "Smallest" is in the user's units. Where those are too far apart for it, balanced ones decide.
-    with suppress(NoSolutionError, ConvergenceError):
-        return solved_in(condition.units.ones, [])
-    return solved_in(
-        condition.units, ["X is the smallest in balanced units; in the given ones it was lost to rounding."]
-    )
+    def solved(tolerance: float) -> Solution:
+        if psd and not cross_term:
+            return solved_in(condition.units, [], tolerance)
+        # "Smallest" is in the user's units. Where those are too far apart for it, balanced ones decide.
+        with suppress(NoSolutionError, ConvergenceError):
+            return solved_in(condition.units.ones, [], tolerance)
+        note = "X is the smallest in balanced units; in the given ones it was lost to rounding."
+        return solved_in(condition.units, [note], tolerance)
+
+    try:
+        return solved(tolerance)
+    except (NoSolutionError, ConvergenceError) as error:
+        if enough := _tolerance_that_works(solved, tolerance):
+            error.args = (f"If the gains are rounded, pass tolerance={enough:g}, which gives an answer. {error}",)
+        raise
+
+
+def _tolerance_that_works(solved: Callable[[float], Solution], given: float) -> float | None:
+    """Rounding takes gains off the thin set that has an exact answer, and any of the obstacles can then show."""
+    enough = None
+    with suppress(NoSolutionError, ConvergenceError, ImportError):
+        for tolerance in _PRINTED:
+            if tolerance > given:
+                solved(tolerance)
+                enough = tolerance
+    return enough
 
 
 def _player_cost(

@@ -16,6 +16,7 @@ _REACHED = 1e-8  # an input's part in the null space of N, for it to count
 _BOOSTS = 10.0 ** np.arange(-2, 11)  # a deadbeat gain's error falls as 1 / boost, so these reach any tolerance in use
 _EIGENVALUE_GAP = 1e-6  # relative; rounding splits a repeated eigenvalue by less
 _MOST_CONDITION = 1e8  # of eigenvectors
+_RANK = 1e-10  # relative size of a singular value of the gain that counts as zero
 _COMPLEX = 1e-7  # relative; rounding alone gives a Jordan block an imaginary part near √eps
 _REMEDY = "Allow a cross term with solve(..., cross_term=True), which always works, or get the best fit with fit_costs."
 
@@ -34,7 +35,7 @@ class Values:
         self, B: Array, F: Array, player: int, error: Callable[[Array, Array], float], N: Any = None, null: float = 0.0
     ) -> None:
         self.B, self.player, self.inputs, self._error = B, player, InputSpace(B), error
-        self._F, self.free, self._lever = F, np.zeros((len(B), 0)), None
+        self._F, self.free, self._lever, self._reach = F, np.zeros((len(B), 0)), None, column_norms(B)
         if N is not None:
             U, singular, Vt = N
             rank = int(np.sum(singular > null))
@@ -93,23 +94,27 @@ class Values:
         """Check the given R_ii, or choose one: ``preferred``, or else the identity, wherever that works."""
         if given is not None and self.miss(given) <= tolerance:
             return given
-        best, least, i = None, tolerance, self.player
+        best, least, i = np.eye(len(self._F)), np.inf, self.player
         for candidate in chain([] if preferred is None else [preferred], self._candidates()):
             if is_positive_definite(candidate) and (error := self.miss(candidate)) <= least:
                 best, least = candidate, error
                 if error <= tolerance / 100:
                     break
-        if given is not None and (best is not None or self.is_partly_free):
+        works = least <= tolerance
+        if given is not None and len(given) > 1 and (works or self.is_partly_free):
             raise NoSolutionError(
                 f"The given R[{i}][{i}] cannot work for player {i + 1}: no symmetric X gives its gain, which needs "
-                f"{self._symmetry} to be symmetric (the gain would be missed by {self.miss(given):.1e}). "
-                f"Pass R=None to choose one that works. {_REMEDY}"
+                f"{self._symmetry} to be symmetric (the gain would be missed by {self.miss(given):.1e}, and the "
+                f"tolerance is {tolerance:g}). Pass R=None to choose one that works. {_REMEDY}"
             )
-        if best is None and self.is_partly_free:
-            raise ConvergenceError(f"No R_ii was found for player {i + 1}, whose loop is singular; pass one. {_REMEDY}")
-        if best is None:
-            raise NoSolutionError(f"No R_ii works for player {i + 1}: {self._obstacle()}. {_REMEDY}")
-        return best
+        if works:
+            return best if given is None else given
+        if self.is_partly_free:
+            raise ConvergenceError(f"No R_ii was found for player {i + 1}, whose loop is singular. {_REMEDY}")
+        raise NoSolutionError(
+            f"No R_ii works for player {i + 1}: {self._obstacle()}. The best that was tried misses the gain by "
+            f"{least:.1e}, and the tolerance is {tolerance:g}. {_REMEDY}"
+        )
 
     def admissible_weights(self) -> list[Array]:
         """A basis of the symmetric R that have an X. Where rounding leaves none, the one that comes nearest."""
@@ -121,39 +126,45 @@ class Values:
         return list(np.tensordot(Vt[rank:], units, 1))
 
     def _candidates(self) -> Iterator[Array]:
-        """The identity, then V⁻ᵀV⁻¹ for eigenvectors V of F B."""
-        m, active = len(self._F), self.inputs.range.shape[1]
-        yield np.eye(m)
-        basis = self._active_and_idle()
-        if basis is None or not active:
+        """The identity, then V⁻ᵀV⁻¹ for eigenvectors V of F B. Those have unit length, or else that of their effect."""
+        yield np.eye(len(self._F))
+        if (V := self._input_modes()) is None:
             return
-        product = np.linalg.solve(basis, self._F @ self.B @ basis)[:active, :active]
-        V = basis @ la.block_diag(_eigenvectors(product), np.eye(m - active))
-        if np.linalg.cond(V) < _MOST_CONDITION:
-            inverse = np.linalg.inv(V)
+        for lengths in (column_norms(V / self._reach[:, None]), column_norms(V)):
+            inverse = lengths[:, None] * np.linalg.inv(V) * self._reach
             R = sym(inverse.T @ inverse)
             yield R / R[0, 0]
 
-    def _active_and_idle(self) -> Array | None:
-        """A basis of the inputs: first directions that contain the range of F, then those that B ignores."""
-        idle = self.inputs.idle_inputs / column_norms(self.inputs.idle_inputs)
-        if not idle.size:
-            return np.eye(len(self._F))
-        used = la.orth(self._F, rcond=1e-10)
-        rest = la.null_space(np.hstack([used, idle]).T, rcond=1e-8)
-        basis = np.hstack([used, rest, idle])
-        return basis if basis.shape[1] == len(self._F) else None
+    def _input_modes(self) -> Array | None:
+        """Independent real eigenvectors of F B, if it has them, in units that give B's columns unit length.
+
+        Some combinations of parallel inputs do nothing. An optimal gain keeps to as many directions as do something,
+        and rounding adds faint others, which are left out here.
+        """
+        F, B, active = self._F * self._reach[:, None], self.B / self._reach, self.inputs.range.shape[1]
+        basis, idle = np.eye(len(F)), self.inputs.idle_inputs * self._reach[:, None]
+        if idle.size:
+            used = la.orth(F, rcond=_RANK)[:, :active]
+            basis = np.hstack([used, la.null_space(np.hstack([used, idle]).T, rcond=1 / _MOST_CONDITION), idle])
+        if not active or basis.shape[1] != len(F):
+            return None
+        product = np.linalg.solve(basis, F @ B @ basis)[:active, :active]
+        V = basis @ la.block_diag(_eigenvectors(product), np.eye(len(F) - active))
+        return V if np.linalg.cond(V) < _MOST_CONDITION else None
 
     _symmetry = "R K C B (in discrete time, R K C A_cl⁻¹B)"
 
     def _obstacle(self) -> str:
-        if self._active_and_idle() is None:
+        used = la.orth(self._F * self._reach[:, None], rcond=_RANK)
+        if used.size and np.linalg.matrix_rank(self.B / self._reach @ used, tol=_RANK) < used.shape[1]:
             return "its gain spends effort on a combination of inputs that has no effect on the state"
         values = np.linalg.eigvals(self._F @ self.B)
         worst = values[np.argmax(np.abs(values.imag))]
         fault = "is not diagonalizable"
         if abs(worst.imag) > _COMPLEX * np.abs(values).max():
             fault = f"has the complex eigenvalue {worst:.4g}"
+        elif self.free.size and (len(values) == 1 or self._input_modes() is not None):
+            return "its gain spends effort on a direction of the state that is gone after one step, as a delay's is"
         return f"{self._symmetry} must be symmetric, but without R that product {fault}"
 
 
