@@ -37,10 +37,13 @@ def nash_error(plant, K, Q, R):
 def gain_error(plant, K, Q, R):
     """The largest gain error, as docs/method.md defines it, where there are no cross weights."""
     loop, shares = closed_loop(plant, K).T, []
+    links = np.abs(loop.T) + np.abs(np.hstack(plant.B)) @ np.abs(np.vstack(state_feedback(plant, K)))
+    starts = la.matrix_balance(links, permute=False)[1].diagonal() ** 2
     for i, (F, step) in enumerate(improvements(plant, K, Q, R)):
         saving = la.solve_continuous_lyapunov(loop, -step.T @ R[i][i] @ step)
-        cost = la.solve_continuous_lyapunov(loop, -np.diag(np.abs(Q[i].diagonal())) - F.T @ R[i][i] @ F)
-        shares.append(max(saving.diagonal() / cost.diagonal()))
+        effort = la.solve_continuous_lyapunov(loop, -F.T @ R[i][i] @ F)
+        cost = effort + la.solve_continuous_lyapunov(loop, -np.diag(np.abs(Q[i].diagonal())))
+        shares += [*(saving.diagonal() / cost.diagonal()), saving.diagonal() @ starts / (effort.diagonal() @ starts)]
     return max(shares) ** 0.5
 
 

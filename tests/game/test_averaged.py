@@ -131,4 +131,6 @@ def test_gain_error_is_not_hidden_by_states_that_cancel_in_the_cost():
     best = [-(10**0.5 - 1), 10**0.5 - 1]  # the regulator of the difference alone
     saved = 1 - game.cost([best])[0] / game.cost(K)[0]
     certificate = verify(game, K, tolerance=0.05)
-    assert saved > 0.05 and not certificate.is_nash and certificate.gain_error[0] ** 2 == pytest.approx(saved, rel=0.7)
+    assert saved > 0.05 and not certificate.is_nash
+    # The difference is worth X = (9 + 1) / (2 · 2), so one step takes its gain from 1 to 2.5.
+    assert certificate.gain_error[0] == pytest.approx(1.5, rel=1e-3)

@@ -137,3 +137,17 @@ def test_rounding_does_not_decide_whether_a_flat_cost_has_a_minimum(discount):
         with pytest.raises(invlq.ConvergenceError, match="has a minimum"):
             invlq.solve(plant, [K], discount=discount)
         assert_best_responses(invlq.solve(plant, [K], cross_term=True, discount=discount).game, [K])
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_rounding_of_the_check_fails_no_exact_gain(seed):
+    """A slow state that drives nothing has a huge entry of X, whose rounding reaches the small gain."""
+    rng, A, B = np.random.default_rng(seed), np.zeros((5, 5)), 10 * np.eye(5)[:, 3:4]
+    A[:4, :4] = rng.normal(size=(4, 4)) - np.diag([1, 10, 100, 1000])
+    A[4] = *rng.normal(size=3), 0, -1e-3
+    K = B.T @ la.solve_continuous_are(A, B, np.eye(5), 1e4) / 1e4
+    for _ in range(3):
+        K = B.T @ la.solve_continuous_lyapunov((A - B @ K).T, -np.eye(5) - 1e4 * K.T @ K) / 1e4
+    for d in 10 ** rng.uniform(-3, 3, (10, 5)):
+        game = Game(Plant(A * d / d[:, None], [B / d[:, None]]), [np.diag(d**2)], 1e4)
+        assert verify(game, [K * d], tolerance=3e-11).is_nash

@@ -29,13 +29,18 @@ def regulator(A, B, Q, R, dt, discount):
     return la.solve(R + discount * B.T @ X @ B, discount * B.T @ X @ A)
 
 
-def sparse_game(rng, dt, discount):
-    """One or two players of one or two inputs, at an equilibrium that SciPy's best responses reach."""
+def sparse_game(rng, dt, discount, price=1, on_a_difference=0):
+    """One or two players of one or two inputs, at an equilibrium that SciPy's best responses reach.
+
+    Inputs cost ``price``, and every player has a further weight on the difference of the first two states.
+    """
     while True:
         n, sizes = rng.integers(2, 5), rng.integers(1, 3, rng.integers(1, 3))
         A = rng.choice([0, 0, 0, 0.5, 1, -0.5], (n, n)) - (0 if dt else rng.choice([0, 0.3]) * np.eye(n))
         B, Q = [rng.choice([0, 0, 1.0], (n, m)) for m in sizes], [np.diag(rng.choice([0, 1.0, 2], n)) for _ in sizes]
         R = [[np.eye(m) * (1 if i == j else rng.choice([0, 0.5])) for j, m in enumerate(sizes)] for i in range(len(B))]
+        R, difference = [[price * R_ij for R_ij in row] for row in R], np.eye(n)[0] - np.eye(n)[1]
+        Q = [Q_i + on_a_difference * np.outer(difference, difference) for Q_i in Q]
         K = [np.zeros((m, n)) for m in sizes]
         try:
             for _ in range(25):
@@ -44,14 +49,14 @@ def sparse_game(rng, dt, discount):
                     others = [j for j in range(len(B)) if j != i]
                     rest, weight = A - sum(B[j] @ K[j] for j in others), sum(K[j].T @ R[i][j] @ K[j] for j in others)
                     K[i] = regulator(rest, B[i], Q[i] + weight, R[i][i], dt, discount)
-                if np.abs(np.vstack(K) - before).max() < 1e-13:
+                if np.abs(np.vstack(K) - before).max() < 1e-13 * max(on_a_difference, 1):
                     break
             else:
                 continue
         except (la.LinAlgError, ValueError):
             continue
         game = Game(Plant(A, B, dt=dt), Q, R, discount=discount)
-        if np.abs(before).max() > 0.05 and decay(game.plant, K, discount) > 0.05:
+        if np.abs(before).max() > 0.05 / price and decay(game.plant, K, discount) > 0.05:
             return game, K
 
 
@@ -96,6 +101,34 @@ def test_certified_costs_cannot_be_bettered(seed, dt, discount):
         least, step = simulated_cost(costs, K, 0, x0), 0.003 * rng.normal(size=K[0].shape)
         for moved in (K[0] + step, K[0] - step):
             assert simulated_cost(costs, [moved, *K[1:]], 0, x0) > least - 1e-8 * (1 + abs(least))
+
+
+@pytest.mark.parametrize(("dt", "discount"), KINDS)
+@pytest.mark.parametrize("weights", [{}, {"price": 1e4}, {"on_a_difference": 1e4}], ids=str)
+@pytest.mark.parametrize("seed", range(3))
+def test_gain_that_is_five_percent_off_fails_whatever_the_weights(seed, weights, dt, discount):
+    rng = np.random.default_rng([seed, KINDS.index((dt, discount)), 2])
+    game, K = sparse_game(rng, dt, discount, **weights)
+    i = np.argmax([la.norm(K_i) for K_i in K])
+    for other, d in blurred(game, rng), blurred(game, rng, 2), blurred(game, rng, 2, np.eye(game.plant.n_states)):
+        for factor in (0.95, 0.9999, 1.0001, 1.05):
+            gains = [K_j * d * (factor if j == i else 1) for j, K_j in enumerate(K)]
+            assert (verify(other, gains, tolerance=0.01).gain_error[i] < 0.01) == (abs(factor - 1) < 0.01)
+
+
+@pytest.mark.parametrize("covariance", [None, 1])
+@pytest.mark.parametrize("factor", [1.01, 2, -1])
+def test_dear_control_hides_no_mistake(factor, covariance):
+    best = (1 + 1e-4) ** 0.5 - 1
+    certificate = verify(Game(Plant(-1, [1]), [1], 1e4, covariance=covariance), [factor * best])
+    assert certificate.gain_error[0] == pytest.approx(abs(1 - 1 / factor), rel=1e-3)
+
+
+@pytest.mark.parametrize("covariance", [None, 1])
+def test_heavy_weight_on_a_difference_hides_no_mistake_in_the_sum(covariance):
+    Q, mean = 1e5 * np.outer([1, -1], [1, -1]) + I2, np.full((2, 2), 0.5)
+    game, K = Game(Plant(-I2, [I2]), [Q], 1, covariance=covariance), regulator(-I2, I2, Q, I2, None, 1)
+    assert verify(game, [K]).is_nash and not verify(game, [K + 2 * K @ mean], tolerance=0.01).is_nash
 
 
 @pytest.mark.parametrize("link", [0, 1e-30, 1e-17, 2e-13, 1e-11, 1e-9])

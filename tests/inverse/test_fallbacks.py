@@ -23,7 +23,9 @@ def rounded_sparse_game(seed):
     return plant, [K.round(5) for K in invlq.nash_equilibrium(Game(plant, Q, R)).K], R
 
 
-@pytest.mark.parametrize(("seed", "note"), [(29, "regularized"), (58, "regularized"), (133, "CVXPY"), (95, "")])
+@pytest.mark.parametrize(
+    ("seed", "note"), [(29, "regularized"), (76, "regularized"), (58, ""), (133, "CVXPY"), (95, "")]
+)
 def test_rounded_gains_get_semidefinite_costs(seed, note):
     """The last has two inputs in discrete time, where a small slope must buy the symmetry of BᵀXB."""
     plant, K, R = rounded_sparse_game(seed)

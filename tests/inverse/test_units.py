@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 import scipy.linalg as la
-from oracles import assert_all_close, error_of
+from oracles import assert_all_close, error_of, gain_error
 
 import invlq
 from invlq import ConvergenceError, Game, InputError, NoSolutionError, Plant, examples, fit_costs, solve, verify
@@ -29,7 +29,9 @@ def test_random_units_change_nothing(seed):
 
     rough = [K * (1 + 1e-3 * rng.normal(size=K.shape)) for K in case.K]
     assert verify(game, there(case.K)).is_nash
-    assert verify(game, there(rough)).gain_error == pytest.approx(verify(case.game, rough).gain_error, rel=1e-4)
+    moved = verify(game, there(rough)).gain_error
+    assert moved.max() == pytest.approx(gain_error(plant, there(rough), game.Q, game.R), rel=1e-4)
+    assert np.all(np.abs(np.log(moved / verify(case.game, rough).gain_error)) < np.log(2))
     assert_all_close(back(fit_costs(plant, there(case.K))), case.game.Q, 1e-6)
     assert_all_close(back(fit_costs(plant, there(rough))), fit_costs(old, rough).Q, 1e-4)
     assert all(la.eigvalsh(Q)[0] > -1e-9 for Q in back(solve(plant, there(case.K), psd=True)))

@@ -10,11 +10,11 @@ import scipy.linalg as la
 from .._base import checks as check
 from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError
-from .._base.linalg import Array, is_positive_definite, norm, split_into, sym
-from .._base.lyapunov import Lyapunov
+from .._base.linalg import Array, is_positive_definite, norm, split_into, square_root, sym
+from .._base.lyapunov import NEAR_THE_BOUNDARY, Lyapunov
 from .._game.certificate import Certificate
-from .._game.condition import format_pole, unstable_gains
-from .._game.gain_error import gross_cost, idle_cost, worst_share
+from .._game.condition import DISCOUNT_IT, format_pole, unstable_gains
+from .._game.gain_error import gross_cost, idle_cost, input_change, worst_share
 from .._game.game import running_weight
 from .._logs.diagnosis import diagnose
 from .._logs.excitation import MORE_STATES, check_excitation
@@ -78,10 +78,12 @@ class DataDynamics:
     def caveats(self, certificate: Certificate) -> list[str]:
         if certificate.is_nash or certificate.data_error is None:
             return []
+        blur = max(self.regression.residual, NEAR_THE_BOUNDARY) * np.abs(np.linalg.eigvals(self.state_map)).max()
+        marginal = f" {DISCOUNT_IT}" if abs(certificate.worst_pole) < blur else ""
         return [
             f"The data do not support this answer: the regression's residual is {self.regression.residual:.1e}, and "
             f"the gain error per player may be {numbers(certificate.gain_error + certificate.data_error)}. "
-            f"{self.causes()} {MORE_STATES}"
+            f"{self.causes()} {MORE_STATES}{marginal}"
         ]
 
     def pack(self, X: Array) -> Array:
@@ -110,6 +112,7 @@ class DataDynamics:
         # The gain error is that of `verify`, from starts as large as the recorded states. Each is noisy.
         errors, hidden, sizes = np.zeros(len(F)), np.zeros(len(F)), self.scale**2
         persistence = loop.solve(np.diag(1 / sizes)).diagonal() * sizes
+        motion = square_root(loop.spread())
         for i, (B_i, R_i) in enumerate(zip(self.B, R)):
             X = self.pack(loop.solve(running_weight(F, Q[i], R_i, i, None)))
             BX = split_into(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
@@ -117,13 +120,22 @@ class DataDynamics:
             savings = loop.solve(sym(miss.T @ R_i[i] @ miss)).diagonal() * sizes
             costs = gross_cost(loop, F, Q[i], R_i, i).diagonal() * sizes
             idle = idle_cost(B_i / self.scale[:, None], R_i[i], abs(loop.worst_pole.real))
-            errors[i] = worst_share(savings, costs, idle, True, tolerance)
-            # A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor.
-            slopes = np.tensordot(np.linalg.inv(np.linalg.cholesky(R_i[i])), responses[i], 1).reshape(BX.size, -1)
-            sensitivity = np.linalg.norm(la.solve_triangular(self._regressors, slopes.T, trans="T"), 2)
-            hidden_miss = sensitivity * norm(self._misfit @ X) * absorbed_share
-            hidden[i] = worst_share(hidden_miss**2 * persistence, costs, idle, True, tolerance)
+            effort = float(loop.solve(sym(F[i].T @ R_i[i] @ F[i])).diagonal() @ sizes)
+            errors[i] = max(
+                worst_share(savings, costs, idle, True, tolerance), input_change(savings.sum(), effort, idle)
+            )
+            # The same two questions, of the largest miss that the misfit could hide.
+            slopes = np.tensordot(np.linalg.inv(np.linalg.cholesky(R_i[i])), responses[i], 1)
+            misfit = norm(self._misfit @ X) * absorbed_share
+            of_gain, of_input = (misfit * self._sensitivity(each) for each in (slopes, motion.T @ slopes))
+            share = worst_share(of_gain**2 * persistence, costs, idle, True, tolerance)
+            hidden[i] = max(share, input_change(of_input**2, effort, idle))
         return Certificate(errors, loop.is_stable, loop.worst_pole, tolerance, "data", data_error=hidden)
+
+    def _sensitivity(self, slopes: Array) -> float:
+        """A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor."""
+        by_coefficient = slopes.reshape(-1, slopes.shape[-1]).T
+        return float(np.linalg.norm(la.solve_triangular(self._regressors, by_coefficient, trans="T"), 2))
 
     def _response_to_coefficients(self, loop: "DataLoop", F: Sequence[Array]) -> Array:
         """The change of BᵀX per unit error in each coefficient of the regression, with shape (m, n, unknowns).
@@ -173,6 +185,12 @@ class DataLoop:
     def solve(self, W: Array) -> Array:
         return self._dynamics.unpack(la.lu_solve(self.factors, -self._dynamics.pack(W), check_finite=False))
 
+    def spread(self) -> Array:
+        """The L with tr(solve(W)) = tr(W L), where all are in the scaled coordinates."""
+        triangle, L = self._dynamics.triangle, np.eye(len(self._dynamics.scale))
+        L[triangle] = la.lu_solve(self.factors, -L[triangle], trans=1, check_finite=False)
+        return sym(L)
+
 
 def stable_data_loop(dynamics: DataDynamics, K: Any) -> tuple[list[Array], list[Array], complex]:
     """The checked gains, their state feedback, and the worst pole of a loop that the data show to be stable."""
@@ -184,10 +202,13 @@ def stable_data_loop(dynamics: DataDynamics, K: Any) -> tuple[list[Array], list[
     # The learned map gives three tests of stability. Only if they agree are the data good enough to blame the gains.
     found, first_order = dynamics.regression, Lyapunov(loop.matrix)
     pole = first_order.worst_pole
-    if first_order.is_stable or abs(pole.real - loop.worst_pole.real) > _AGREEMENT * abs(pole.real):
+    disagree = first_order.is_stable or abs(pole.real - loop.worst_pole.real) > _AGREEMENT * abs(pole.real)
+    if disagree and not first_order.is_marginal:
         raise ExcitationError(
             "The data are too poor to show whether K stabilizes the plant: the regression has condition "
             f"{found.condition:.1e} and residual {found.residual:.1e}. {dynamics.causes()} {MORE_STATES}"
         )
-    error = unstable_gains("K", format_pole(pole), dynamics.loop([-F_i for F_i in F]).is_stable)
+    error = unstable_gains(
+        "K", format_pole(pole), first_order.is_marginal, dynamics.loop([-F_i for F_i in F]).is_stable
+    )
     raise InputError(f"According to the data, {error}")

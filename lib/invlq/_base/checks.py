@@ -129,6 +129,13 @@ def _input_weight(entry: Any, i: int, j: int, size: int) -> Array | None:
     return weight
 
 
+def cross_terms(S: Any, states: int, inputs: Sequence[int]) -> list[Array] | None:
+    if S is None:
+        return None
+    entries = enumerate(zip(per_player(S, "S", len(inputs)), inputs))
+    return [np.zeros((states, m)) if S_i is None else matrix(S_i, label("S", i), states, m) for i, (S_i, m) in entries]
+
+
 def stamp(t: float) -> str:
     """A time, with enough digits to tell it from its neighbours."""
     return f"{t:.15g}" if abs(t) < 1e9 else repr(float(t))

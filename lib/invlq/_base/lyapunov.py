@@ -10,6 +10,7 @@ from .linalg import EPS, Array, rescaled, sym
 
 _LEAF = 40  # size up to which LAPACK solves a triangular equation whole
 _ON_THE_BOUNDARY = 1e-13  # a pole this near, relative to the largest, makes the equation singular to rounding
+NEAR_THE_BOUNDARY = 1e-7  # rounding moves a double pole, or one that a Riccati equation places, by about this much
 
 
 class Loop(Protocol):
@@ -68,6 +69,17 @@ class Lyapunov:
     @property
     def is_stable(self) -> bool:
         return self.margin > _ON_THE_BOUNDARY * self.size
+
+    @property
+    def on_the_boundary(self) -> Array:
+        """For each pole, whether it is not stable, and is unstable by no more than rounding."""
+        growth = self.rates.real / (self.size or 1.0)
+        return (growth >= -_ON_THE_BOUNDARY) & (growth <= NEAR_THE_BOUNDARY)
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether the worst pole is on the stability boundary, as far as rounding can tell."""
+        return abs(self.margin) <= NEAR_THE_BOUNDARY * self.size
 
     def apply(self, X: Array) -> Array:
         product = X @ self.A

@@ -25,7 +25,7 @@ from .._logs.log import Log
 from .adjustment import adjust
 from .gains import GainEstimate, fit_gains
 from .identify import fit_plant, plant_matrices
-from .intervals import DRAWS, CostIntervals, checked_level, finished, fit_to_estimate, known_gains
+from .intervals import DRAWS, CostIntervals, checked_level, finished, fit_to_estimate, if_nearly_marginal, known_gains
 
 _BATCH = 20  # resamples in a task, so that sending it to a worker costs less than running it
 _MOST_FAILURES, _FEW_FAILURES = 0.5, 0.05  # shares of the resamples
@@ -58,7 +58,7 @@ def bootstrap_costs(
     ----------
     recording, C, discrete : as in `identify_plant`. C defaults to the plant's. A given plant needs no probing.
     correct : as in `identify_plant` and `estimate_gains`.
-    structure, fit_options : passed to `fit_costs`, such as ``discount`` and ``covariance``.
+    structure, fit_options : passed to `fit_costs`, such as ``S``, ``discount`` and ``covariance``.
     K : gains that are known, as a list with None for each player whose gain is to be estimated.
     plant : the plant, if it is known.
     level : nominal coverage.
@@ -107,10 +107,11 @@ def bootstrap_costs(
     samples = _gathered(model, counts, executor, progress)
     failures = resamples - len(samples)
     problem = f"{failures} of {resamples} resamples gave no stable closed loop or no fit."
+    advice = if_nearly_marginal(model.fit.condition)
     if failures > _MOST_FAILURES * resamples:
-        raise ExcitationError(f"{problem} Record for longer, or probe harder.")
+        raise ExcitationError(f"{problem} Record for longer, or probe harder.{advice}")
     if failures > _FEW_FAILURES * resamples:
-        notes.append(f"{problem} The intervals are too narrow.")
+        notes.append(f"{problem} The intervals are too narrow.{advice}")
         warn_about_data(notes[-1:])
     low, centre, high = (_quantile(samples, share) for share in ((1 - level) / 2, 0.5, (1 + level) / 2))
     p_value, degrees = model.test()

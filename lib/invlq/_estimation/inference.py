@@ -65,7 +65,7 @@ def infer_costs(
         states. Inputs, probing and a reference are used if they were logged. Mark a digital controller with
         ``hold=True``.
     plant : Plant, in continuous or discrete time. Its C_i are what the players see.
-    structure, fit_options : as in `fit_costs`, such as ``discount`` and ``covariance``.
+    structure, fit_options : as in `fit_costs`, such as ``S``, ``discount`` and ``covariance``.
     sensors : the (p, n) matrix H. None means that z is the whole state.
     K : gains that are known, as a list with None for each player whose gain is to be estimated.
     start : a guess at all the gains. None tries a few regulators.

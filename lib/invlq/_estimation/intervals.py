@@ -12,7 +12,8 @@ from .._base.display import Displayed, Row, cost_rows
 from .._base.errors import InputError, UnstableEstimateError, warn_about_data
 from .._base.linalg import Array, first_true
 from .._game.certificate import TOLERANCE
-from .._game.condition import Condition, condition_at, format_pole, stable_condition
+from .._game.condition import DISCOUNT_IT, Condition, condition_at, format_pole, stable_condition
+from .._game.game import discounting
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._game.solution import Solution
@@ -21,6 +22,7 @@ from .._logs.diagnosis import Diagnosis
 from .gains import GainEstimate
 
 _REJECTED = 0.01  # p-value
+_SLOW_POLE = 0.02  # of the fastest rate; the error of an estimate can put a pole on the boundary this far from it
 DRAWS = 20  # of the estimate's error, which show what the log leaves undetermined
 
 
@@ -72,7 +74,8 @@ class CostIntervals(Displayed):
             test = (
                 f"Test of the structure: p = {self.p_value:.2g}, with {self.degrees_of_freedom} degree(s) of freedom."
             )
-        return [f"Lower and upper ends of {self.level:.0%} intervals, from {source}", test, *self.notes]
+        lines = [f"Lower and upper ends of {self.level:.0%} intervals, from {source}", test, *self.notes]
+        return lines + discounting(self.solution.discount, self.solution.plant)
 
     def _rows(self) -> list[Row]:
         rows = []
@@ -157,10 +160,17 @@ def known_gains(K: Any, sizes: Sequence[int], C: Sequence[Array]) -> list[Array 
 def fit_to_estimate(plant: Plant, K: list[Array], options: FitOptions) -> CostFit:
     """The fit, where the plant or the gains come from a log. If they are unstable, that is the log's fault."""
     condition = condition_at(plant, check.feedback(K, plant.C), check.discount(options.discount))
-    if not condition.loop.is_stable and not condition.at([-F_i for F_i in condition.F]).loop.is_stable:
+    advice = if_nearly_marginal(condition)
+    if not condition.loop.is_stable and (advice or not condition.at([-F_i for F_i in condition.F]).loop.is_stable):
         raise UnstableEstimateError(
             f"As estimated from this log, the gains do not stabilize the plant: the worst pole is "
             f"{format_pole(condition.worst_pole)}. If the real loop is stable, the log is too poor to show it. "
-            "Record for longer or probe harder, and check any gains or plant that you gave."
+            f"Record for longer or probe harder, and check any gains or plant that you gave.{advice}"
         )
     return CostFit(stable_condition(plant, K, options.discount, options.covariance)[1], options)
+
+
+def if_nearly_marginal(estimate: Condition) -> str:
+    """Further advice for an estimated loop that is not safely stable."""
+    loop = estimate.loop
+    return f" {DISCOUNT_IT}" if abs(loop.margin) <= _SLOW_POLE * np.abs(loop.rates).max() else ""

@@ -30,8 +30,9 @@ class Certificate(Displayed):
 
     Attributes
     ----------
-    gain_error : per player, the square root of the share of its cost that one step of policy improvement would save,
-        from the initial state where that share is largest, or on average. A gain that is 1% off has an error near 0.01.
+    gain_error : per player, the size of one step of policy improvement. It is the larger of two shares: that by which
+        the input would change, and the root of that of the cost which would be saved. A gain that is 1% off as a whole
+        has an error near 0.01.
     stable, worst_pole : whether the closed loop is stable, and its least stable pole.
     tolerance : the largest error that counts as an equilibrium.
     basis : what the check rests on: "model", "identified model" or "data".
@@ -60,8 +61,11 @@ class Certificate(Displayed):
 
     def _summary(self) -> list[str]:
         if not self.stable:
-            pole = format_pole(self.worst_pole)
-            return [f"Not a Nash equilibrium: the closed loop has a pole at {pole}, which is not safely stable."]
+            pole, place = self.worst_pole, format_pole(self.worst_pole)
+            lines = [f"Not a Nash equilibrium: the closed loop has a pole at {place}, which is not safely stable."]
+            if min(abs(pole.real), abs(abs(pole) - 1)) < TOLERANCE:  # the boundary of either kind of time
+                lines.append("A pole on the stability boundary needs a discount just below 1.")
+            return lines
         verdict = "Nash equilibrium" if self.is_nash else "Not certified as a Nash equilibrium"
         verdict += ", locally and on average over initial states" if self.averaged else ""
         lines = [
@@ -90,7 +94,7 @@ def verify(game: Game, K: Any, *, tolerance: float = TOLERANCE, regret: bool = F
         X_i = ρ A_clᵀ X_i A_cl + Q_i + ...,   R_ii F_i = ρ B_iᵀ X_i A_cl + S_iᵀ,   R_ii + ρ B_iᵀ X_i B_i ≻ 0.
 
     If the game has a covariance, only the part of the mismatch that the player's output can act on counts, and the
-    Hessian of its average cost must be positive definite. The verdict does not depend on units.
+    Hessian of its average cost must be positive definite.
 
     Parameters
     ----------
@@ -123,6 +127,10 @@ def certify(point: Profile, tolerance: float = TOLERANCE, regret: bool = False) 
     errors, savings = np.full(len(players), np.inf), np.full(len(players), np.inf)
     if stable:
         errors = np.array([point.gain_error(i, tolerance) for i in players])
+        for i in players:
+            if errors[i] > tolerance:  # make sure that the rounding of this check is not to blame
+                point.refine(i)
+                errors[i] = point.gain_error(i, tolerance)
         if averaged or condition.plant.dt is not None:
             minimum = [condition.is_minimum(*point.terms(i)) for i in players]
         if regret:

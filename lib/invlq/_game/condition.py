@@ -17,6 +17,11 @@ from .units import Units, gain_sizes, noticeable_gain, relative_error
 
 _UNEXCITED = 1e-13  # variance of an output, relative to the state's
 _FLAT = 1e-9  # curvature, relative to its first term; where the others cancel that, rounding leaves less
+DISCOUNT_IT = (
+    "A state that nobody minds, such as the position under speed control, leaves a pole on the stability boundary. The "
+    "costs can then be finite, but an equilibrium must make every mode decay. A discount just below 1 does that: pass "
+    "discount= to Game, solve, fit_costs, bootstrap_costs or infer_costs."
+)
 
 
 class Condition:
@@ -136,9 +141,8 @@ class Condition:
 
     @cached_property
     def spread(self) -> Array:
-        """L, the discounted sum of the state's covariance over time."""
-        assert self.covariance is not None
-        return self.loop.solve_adjoint(self.covariance)
+        """L, the discounted sum of the state's covariance over time. Without a covariance, starts are of unit size."""
+        return self.loop.solve_adjoint(np.diag(self.units.state**2) if self.covariance is None else self.covariance)
 
     def spread_change(self, loop_change: Array) -> Array:
         """dL, for a change of A_cl."""
@@ -242,20 +246,17 @@ def stable_condition(
     if not condition.loop.is_stable:
         opposite = condition.at([-F_i for F_i in condition.F])
         place = format_pole(condition.worst_pole)
-        if condition.loop.margin > 0:
-            place += ", on the stability boundary to within rounding"
-        elif plant.dt is not None:
+        if plant.dt is not None and not condition.loop.is_marginal:
             place += f", and in discrete time its size must be below {1 / condition.input_factor:.4g}"
-        raise unstable_gains(name, place, opposite.loop.is_stable)
+        raise unstable_gains(name, place, condition.loop.is_marginal, opposite.loop.is_stable)
     return gains, condition
 
 
-def unstable_gains(name: str, pole: str, opposite_is_stable: bool) -> InputError:
-    remedy = (
-        f"The sign convention is u = −K y, and −{name} would stabilize it: flip the sign."
-        if opposite_is_stable
-        else "Only gains that stabilize the plant have finite costs."
-    )
+def unstable_gains(name: str, pole: str, is_marginal: bool, opposite_is_stable: bool) -> InputError:
+    remedies = [DISCOUNT_IT] if is_marginal else []
+    if opposite_is_stable:
+        remedies.append(f"The sign convention is u = −K y, and −{name} would stabilize it: flip the sign.")
+    remedy = " ".join(remedies) or "Only gains that stabilize can be an equilibrium."
     return InputError(f"{name} does not stabilize the plant: the worst pole is {pole}. {remedy}")
 
 

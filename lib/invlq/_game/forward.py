@@ -1,7 +1,7 @@
 """The forward problem: from costs to an equilibrium."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +14,11 @@ from .._base.errors import ConvergenceError
 from .._base.linalg import Array, right_inverse
 from .._base.tasks import with_progress
 from .certificate import TOLERANCE, Certificate, certify, verify
-from .condition import condition_at, stable_condition
+from .condition import DISCOUNT_IT, condition_at, stable_condition
 from .continuation import continue_from_team
-from .game import Game, in_units
+from .game import Game, discounting, in_units
 from .profile import HALVINGS, Costs, Profile, newton
-from .starts import playable_start, shared_weight, starts, team
+from .starts import ignores_a_marginal_mode, playable_start, shared_weight, starts, team
 from .units import Units
 
 _NEAR = 1e-2  # residual at which Newton's method is first tried
@@ -54,9 +54,10 @@ class Equilibrium(Displayed):
     certificate: Certificate
     residuals: list[float]
     notes: list[str]
+    _discounting: Sequence[str] = ()
 
     def _summary(self) -> list[str]:
-        return [*self.notes, *self.certificate._summary()]
+        return [*self.notes, *self.certificate._summary(), *self._discounting]
 
     def _rows(self) -> list[Row]:
         return [named("K", self.K) if all(self.playable) else named("F", self.F), named("X", self.X)]
@@ -128,8 +129,14 @@ def nash_equilibrium(
         candidates = _own_search(first, max_iterations, residuals)
     else:
         candidates = ((point, []) for point in _iterate(first, max_iterations, residuals, newton_first=True))
+
+    def is_ignored() -> bool:
+        return ignores_a_marginal_mode(condition.at([np.zeros_like(F_i) for F_i in F]), balanced.Q)
+
     with closing(evaluations), suppress(_OutOfEvaluations):
         for point, notes in candidates:
+            if point.condition.loop.is_marginal and is_ignored():  # only rounding keeps this one stable
+                continue
             if point.residual < _NEAR and (found := _if_certified(game, units, point, tolerance, residuals, notes)):
                 return found
     smallest = min(residuals, default=np.inf)
@@ -140,7 +147,7 @@ def nash_equilibrium(
     else:
         reason = f"the smallest residual reached was {smallest:.1e}"
     remedy = "One may still exist: try another start, or more iterations."
-    raise ConvergenceError(f"No equilibrium was found; {reason}. {remedy}", residuals)
+    raise ConvergenceError(f"No equilibrium was found; {reason}. {DISCOUNT_IT if is_ignored() else remedy}", residuals)
 
 
 def _natural_units(game: Game) -> Units:
@@ -215,7 +222,8 @@ def _if_certified(
             ".K is only the nearest output feedback. Give the game a covariance for gains that are optimal on average."
         )
         warnings.warn(notes[-1], UserWarning, stacklevel=3)
-    return Equilibrium(K, F, [found.value(i) for i in range(len(F))], playable, certificate, residuals, notes)
+    X = [found.value(i) for i in range(len(F))]
+    return Equilibrium(K, F, X, playable, certificate, residuals, notes, discounting(game.discount, plant))
 
 
 def _output_gain(F: Array, C: Array, scale: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The gain error: how much of its cost a player could save, from the initial state where that share is largest."""
+"""The gain error is the larger of two measures of one step of policy improvement. Each is blind where the other sees.
+
+`worst_share` asks what share of its cost the player would save, and a large Q hides any mistake from it.
+`input_change` asks by how much its input would change, and states in far-apart units can hide one from that.
+"""
 
 from collections.abc import Sequence
 
@@ -11,6 +15,7 @@ from .._base.lyapunov import Loop
 # to about half of this. Much more would hide wrong gains where units are 1e8 apart.
 _ROUNDING = 4e-10
 _NOISE_PER_TOLERANCE = 100  # keeps the allowance for noise below that of rounding at the default tolerance
+_LEAST_EFFORT = 1e-12  # of the idle cost; without it, any rounding error would be all of a gain that is zero
 
 
 def gross_cost(loop: Loop, F: Sequence[Array], Q_i: Array, R_i: Sequence[Array], i: int) -> Array:
@@ -41,3 +46,8 @@ def worst_share(savings: Array, costs: Array, idle: float, may_be_noise: Array |
     counted = savings > allowance
     shares = (savings - allowance)[counted] / np.maximum(costs, allowance)[counted]
     return float(max(shares.max(initial=0), savings.max() / dearest)) ** 0.5
+
+
+def input_change(saving: float, effort: float, idle: float) -> float:
+    """√(saving / effort). They are the values of MᵀHM and FᵀHF over all starts, for a step M from the feedback F."""
+    return (max(saving, 0.0) / (max(effort, 0.0) + _LEAST_EFFORT * idle)) ** 0.5

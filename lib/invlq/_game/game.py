@@ -1,5 +1,6 @@
 """The game that the players' costs make of a plant."""
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -29,8 +30,9 @@ class Game(Displayed):
     Q : list of symmetric (n, n) matrices, which may be indefinite.
     R : table of symmetric (m_j, m_j) matrices with R[i][i] positive definite, or a flat list of own weights.
         A number stands for that multiple of the identity, in Q too.
-    S : optional list of (n, m_i) cross terms.
+    S : optional list of (n, m_i) cross terms. An entry None is zero.
     discount : the factor ρ on cost per step, or per unit of time in continuous time. 1 is none.
+        For a rate of 5%, pass exp(−0.05).
     covariance : None asks for the paper's equilibrium, which is optimal from every initial state. An (n, n) matrix Σ
         asks for output gains that are optimal on average: over initial states with covariance Σ, or equally under
         white disturbances of that intensity. It may be singular.
@@ -62,10 +64,7 @@ class Game(Displayed):
         for i, row in enumerate(self.R):
             if row[i] is None:
                 raise InputError(f"R[{i}][{i}] (player {i + 1}) is missing; a game needs each player's own weight.")
-        self.S = None
-        if S is not None:
-            entries = check.per_player(S, "S", players)
-            self.S = [check.matrix(S_i, check.label("S", i), n, inputs[i]) for i, S_i in enumerate(entries)]
+        self.S = check.cross_terms(S, n, inputs)
 
     def cost(self, K: Any, x0: Any = None) -> Array:
         """Each player's cost under the gains K; inf if K does not stabilize.
@@ -88,11 +87,20 @@ class Game(Displayed):
     def _summary(self) -> list[str]:
         line = f"Game with {self.plant.n_states} state(s) and {self.plant.n_players} player(s)"
         line += "" if self.plant.dt is None else ", in discrete time"
-        line += "" if self.discount == 1 else f", with discount {self.discount:g}"
-        return [line + ("" if self.covariance is None else ", on average over initial states")]
+        line += "" if self.covariance is None else ", on average over initial states"
+        return [line, *discounting(self.discount, self.plant)]
 
     def _rows(self) -> list[Row]:
         return cost_rows(self.Q, self.R, self.S)
+
+
+def discounting(discount: float, plant: Plant | None) -> list[str]:
+    """The discount in words, if there is one. People who mean a rate of 5% pass 0.05, so the rate is shown too."""
+    if discount == 1 or plant is None:
+        return []
+    if plant.dt is not None:
+        return [f"Costs have the discount {discount:.10g} per step."]
+    return [f"Costs have the discount {discount:.10g} per unit of time, which is a rate of {-math.log(discount):.3g}."]
 
 
 def input_cost(F: Sequence[Array], R_i: Sequence[Array]) -> Array:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from .._base import checks as check
 from .._base.linalg import Array, norm, split_into, sym
 from .condition import Condition
-from .gain_error import gross_cost, idle_cost, worst_share
+from .gain_error import gross_cost, idle_cost, input_change, worst_share
 from .game import running_weight
 
 _MOST_NEWTON_STEPS = 30  # near an answer a handful do, so beyond these another start is the better bet
@@ -29,9 +29,9 @@ class Costs(NamedTuple):
     S: Sequence[Array] | None = None
 
     @classmethod
-    def shared(cls, Q: Array, R_i: list[Array]) -> "Costs":
-        """One cost for all players. It also serves to ask about one player alone."""
-        return cls([Q] * len(R_i), [R_i] * len(R_i))
+    def shared(cls, Q: Array, R_i: list[Array], S_i: Array | None = None) -> "Costs":
+        """One cost for all players. It also serves to ask about one player alone, who may have a cross term."""
+        return cls([Q] * len(R_i), [R_i] * len(R_i), None if S_i is None else [S_i] * len(R_i))
 
 
 class Profile:
@@ -49,9 +49,17 @@ class Profile:
         """X_i."""
         if i not in self._values:
             self.count()
-            Q, R, S = self.costs
-            self._values[i] = self.condition.loop.solve(running_weight(self.F, Q[i], R[i], i, S))
+            self._values[i] = self.condition.loop.solve(self._running_weight(i))
         return self._values[i]
+
+    def refine(self, i: int) -> None:
+        """One step of iterative refinement. The Schur form spreads the rounding of X_i's largest entry over all."""
+        loop, X = self.condition.loop, self.value(i)
+        self._values[i] = X + loop.solve(loop.apply(X) + self._running_weight(i))
+
+    def _running_weight(self, i: int) -> Array:
+        Q, R, S = self.costs
+        return running_weight(self.F, Q[i], R[i], i, S)
 
     def terms(self, i: int) -> tuple[int, Array, Array, Array | None]:
         """The arguments that the condition takes for player i."""
@@ -72,24 +80,27 @@ class Profile:
         return max(map(self.condition.step_size, range(len(self.F)), self._by_player(self.improvement)))
 
     def gain_error(self, i: int, tolerance: float, change: Array | None = None) -> float:
-        """The root of the share of its cost that the step of policy iteration, or another ``change``, is worth.
+        """The size of the step of policy iteration, or of another ``change``, beside the player's cost or its input.
 
         A change M of the feedback is worth as much as the running weight MᵀHM, with the curvature H.
         """
         condition, (Q, R, _), scale = self.condition, self.costs, self.condition.units.state
         M = self.miss(i) if change is None else change
-        if (step := condition.step_size(i, M)) < _ROUNDING:  # worth nothing, so spare the two equations
+        if (step := condition.step_size(i, M)) < _ROUNDING:  # worth nothing, so spare the equations
             return step
-        worth = sym(M.T @ condition.stiffness(*self.terms(i)[:3]) @ M)
+        F, H, spread = self.F[i], condition.stiffness(*self.terms(i)[:3]), condition.spread
+        saving = float(np.vdot(H @ M, M @ spread))
         idle = idle_cost(self.B[i] / scale[:, None], R[i][i], condition.loop.margin)
         if condition.covariance is None:
-            D, Y = condition.loop.solve(worth), gross_cost(condition.loop, self.F, Q[i], R[i], i)
-            return worst_share(D.diagonal() * scale**2, Y.diagonal() * scale**2, idle, Q[i].diagonal() == 0, tolerance)
-        # On average there is one cost. Only a reward could cancel the player's own effort in it, and that is undone.
-        effort = np.vdot(self.F[i].T @ R[i][i] @ self.F[i], condition.spread)
-        saving, cost = np.vdot(worth, condition.spread), abs(self.average_cost(i) - effort) + effort
-        idle *= np.max(condition.covariance.diagonal() / scale**2)
-        return worst_share(np.array([saving]), np.array([cost]), idle, False, tolerance)
+            D, Y = condition.loop.solve(sym(M.T @ H @ M)), gross_cost(condition.loop, self.F, Q[i], R[i], i)
+            share = worst_share(D.diagonal() * scale**2, Y.diagonal() * scale**2, idle, Q[i].diagonal() == 0, tolerance)
+        else:
+            # There is one cost. Only a reward could cancel the player's own effort in it, and that is undone.
+            paid = np.vdot(R[i][i] @ F, F @ spread)
+            cost = abs(self.average_cost(i) - paid) + paid
+            idle *= np.max(condition.covariance.diagonal() / scale**2)
+            share = worst_share(np.array([saving]), np.array([cost]), idle, False, tolerance)
+        return max(share, input_change(saving, float(np.vdot(H @ F, F @ spread)), idle))
 
     def slopes(self) -> list[Array]:
         """The equations that an equilibrium solves. They are linear in the costs."""

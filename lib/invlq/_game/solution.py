@@ -7,7 +7,7 @@ from .._base.display import Displayed, Row, cost_rows, named, numbers
 from .._base.errors import ConvergenceError, InputError
 from .._base.linalg import Array
 from .certificate import Certificate
-from .game import Game
+from .game import Game, discounting
 from .plant import Plant
 
 
@@ -137,6 +137,7 @@ class Solution(Displayed):
     def _summary(self) -> list[str]:
         steps = f", after {len(self.history) - 1} step(s) from the start '{self.start}'" if self.history else ""
         lines = [f"Costs from {self.method}{steps}", *self.certificate._summary(), *self.notes]
+        lines += discounting(self.discount, self.plant)
         lines += [regression._summary()[0] for regression in self.regressions]
         return lines + [f"Player {i + 1}: {entry._summary()[0]}" for i, entry in enumerate(self.identifiability or [])]
 

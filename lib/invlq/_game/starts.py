@@ -8,7 +8,8 @@ import scipy.linalg as la
 
 from .._base.errors import NoSolutionError
 from .._base.linalg import Array, column_norms, nearest_semidefinite, norm
-from .condition import DiscreteCondition, format_pole
+from .._base.lyapunov import NEAR_THE_BOUNDARY
+from .condition import Condition, DiscreteCondition, format_pole
 from .profile import Profile
 
 _LEAST_WEIGHT = 1e-6  # on every state, relative to the shared weight
@@ -117,11 +118,26 @@ def playable_start(regulator: Profile) -> Profile | None:
 
 
 def _check_stabilizable(idle: Profile) -> None:
-    """The Popov–Belevitch–Hautus test: [A − λI, B] has full rank at every pole λ that is not stable."""
-    condition, B = idle.condition, np.hstack(idle.B)
-    A, size = condition.loop.A, condition.loop.size or 1.0
-    for pole in condition.loop.poles[condition.loop.rates.real >= 0]:
-        pencil = np.hstack([(A - pole * np.eye(len(A))) / size, B / column_norms(B)])
-        if np.linalg.matrix_rank(pencil) < len(A):
-            place = format_pole(condition.undiscounted(pole))
-            raise NoSolutionError(f"No equilibrium is stable: no input reaches the pole at {place}.")
+    condition, loop = idle.condition, idle.condition.loop
+    out_of_reach = [
+        k for k in np.flatnonzero(loop.rates.real >= 0) if _misses(np.hstack(idle.B), loop.A, loop.poles[k])
+    ]
+    if out_of_reach:
+        worst = max(out_of_reach, key=lambda k: loop.rates[k].real)
+        remedy = " A discount just below 1 makes that mode decay." if loop.on_the_boundary[worst] else ""
+        place = format_pole(condition.undiscounted(loop.poles[worst]))
+        raise NoSolutionError(f"No equilibrium is stable: no input reaches the pole at {place}.{remedy}")
+
+
+def ignores_a_marginal_mode(idle: Condition, Q: Sequence[Array]) -> bool:
+    """Whether a mode on the stability boundary shows in no player's Q, or in no player's output."""
+    loop, signals = idle.loop, (np.vstack(Q).T, np.vstack(idle.plant.C).T)
+    return any(
+        _misses(M, loop.A.T, pole, NEAR_THE_BOUNDARY) for pole in loop.poles[loop.on_the_boundary] for M in signals
+    )
+
+
+def _misses(B: Array, A: Array, pole: complex, rounding: float | None = None) -> bool:
+    """The Popov–Belevitch–Hautus test: B does not reach the mode at λ if [A − λI, B] loses rank."""
+    pencil = np.hstack([(A - pole * np.eye(len(A))) / (np.abs(A).max() or 1.0), B / column_norms(B)])
+    return bool(np.linalg.matrix_rank(pencil, rounding) < len(A))

@@ -1,4 +1,4 @@
-"""Balanced units for a plant under feedback. They serve accuracy; no verdict rests on them."""
+"""Balanced units for a plant under feedback. They serve accuracy, and say how large a typical state is."""
 
 from collections.abc import Sequence
 from copy import copy
