@@ -31,6 +31,7 @@ def fit_costs(
     tolerance: float = TOLERANCE,
     discount: float = 1.0,
     covariance: Any = None,
+    S: Any = None,
 ) -> Solution:
     """Find the costs of a given form that come closest to making K an equilibrium.
 
@@ -55,6 +56,7 @@ def fit_costs(
         Forms that are not diagonal may need the extra ``sdp`` for this.
     tolerance : largest gain error that the certificate passes.
     discount, covariance : as in `Game`. With a covariance, K is taken to be optimal on average over initial states.
+    S : known cross terms 2 xᵀS_i u_i, as a list of (n, m_i) matrices on the scale of R_ii. An entry None is zero.
 
     Raises
     ------
@@ -69,7 +71,7 @@ def fit_costs(
     >>> fit.Q[0].diagonal().round(6).tolist(), fit.identifiability[0].identifiable
     ([4.0, 5.0], True)
     """
-    options = FitOptions(structure, R, input_structure, cross_weights, nonnegative, tolerance, discount, covariance)
+    options = FitOptions(structure, R, input_structure, cross_weights, nonnegative, tolerance, discount, covariance, S)
     gains, condition = stable_condition(plant, K, discount, covariance)
     return CostFit(condition, options).solution(gains)
 
@@ -86,6 +88,7 @@ class FitOptions:
     tolerance: float = TOLERANCE
     discount: float = 1.0
     covariance: Any = None
+    S: Any = None
 
 
 class CostFit:
@@ -96,7 +99,8 @@ class CostFit:
         forms = allowed_weights(
             condition.plant, options.structure, options.R, options.input_structure, options.cross_weights
         )
-        self.players = [PlayerFit(condition, own, i) for i, own in enumerate(forms)]
+        S = check.cross_terms(options.S, condition.plant.n_states, condition.plant.input_sizes)
+        self.players = [PlayerFit(condition, own, i, None if S is None else S[i]) for i, own in enumerate(forms)]
         self.theta = [self._best(i) for i in range(len(self.players))]
         self.costs = costs_of(self.players, self.theta)
 
@@ -152,6 +156,7 @@ class CostFit:
             C=plant.C,
             certificate=certify(point, self.options.tolerance, regret=True),
             method="fit_costs",
+            S=None if self.costs.S is None else list(self.costs.S),
             plant=plant,
             notes=list(self.notes),
             identifiability=self.identifiability(),
@@ -162,4 +167,5 @@ class CostFit:
 
 def costs_of(players: Sequence[PlayerFit], theta: Sequence[Array]) -> Costs:
     found = [player.costs(own) for player, own in zip(players, theta)]
-    return Costs([Q for Q, _ in found], [R for _, R in found])
+    S = [player.S for player in players if player.S is not None]
+    return Costs([Q for Q, _ in found], [R for _, R in found], S or None)

@@ -58,7 +58,7 @@ def nearest_response(condition: Condition, fit: PlayerFit, i: int, target: Targe
     for _ in range(_MOST_STEPS):
         fit = fit.at(response, target)
         theta = fit.descended(theta, nonnegative)
-        point = Profile(Costs.shared(*fit.costs(theta)), response)
+        point = Profile(Costs.shared(*fit.costs(theta), fit.S), response)
         step = -point.miss(i)
         seen = step * units.state / units.inputs[i][:, None] @ target.view / target.sizes[:, None]
         if norm(seen) <= _SETTLED * max(fit.error(theta), _LEAST_DISTANCE):

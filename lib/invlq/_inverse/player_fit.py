@@ -31,15 +31,15 @@ class Target(NamedTuple):
 
 
 class PlayerFit:
-    """``forms`` is [Q, R_i1, ..., R_iN]. All work is in balanced units, and θ is too.
+    """``forms`` is [Q, R_i1, ..., R_iN], and S a known cross term. All work is in balanced units, and θ is too.
 
     The slope G and the curvature H of the `Condition` are affine in θ. Each is held as a stack whose first axis acts on
     [1, θ]. One step of policy improvement takes the feedback to F_i − H⁻¹G, and the fit brings that near a
     `Target`, which is F_i itself unless `at` says otherwise.
     """
 
-    def __init__(self, condition: Condition, forms: Sequence[Weight], player: int) -> None:
-        self._forms, self._player, self._own = forms, player, player + 1
+    def __init__(self, condition: Condition, forms: Sequence[Weight], player: int, S: Array | None = None) -> None:
+        self._forms, self._player, self._own, self.S = forms, player, player + 1, S
         self._weights, self._to_user = balanced_forms(forms, condition.units, player)
         ends = np.cumsum([0] + [len(form.names) for form in forms])
         self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
@@ -52,6 +52,7 @@ class PlayerFit:
         self._R[1:][self._parts[self._own]] = own.change(np.eye(len(own.names)))
         unit = condition.units.inputs[player]
         self._slope_unit = forms[self._own].offset[0, 0] * unit[0] ** 2 / unit[:, None]
+        self._cross = None if S is None else S * condition.units.state[:, None] / self._slope_unit.T
         self._set_up(condition, None)
 
     def at(self, condition: Condition, target: Target | None = None) -> "PlayerFit":
@@ -90,8 +91,13 @@ class PlayerFit:
             effects = np.linalg.norm(self._seen(condition.times_N(diagonal)) / self._sizes, axis=(1, 2))
             scales.append(weight.magnitudes @ np.sqrt(np.outer(effects, effects)).ravel())
         self._natural_scale = np.concatenate(scales)
-        BX = np.concatenate([fixed, *free])
-        self._G, self._H = self._seen(condition.slope(i, self._R, BX)), condition.curvature(i, self._R, BX)
+        BX, known_slope = np.concatenate([fixed, *free]), np.zeros_like(condition.F[i])
+        if self._cross is not None:  # it adds −S F − FᵀSᵀ to the running weight, and −Sᵀ to the slope
+            BX[0] -= condition.plant.B[i].T @ condition.loop.solve(2 * sym(self._cross @ condition.F[i]))
+            known_slope = self._cross.T
+        G = condition.slope(i, self._R, BX)
+        G[0] -= known_slope
+        self._G, self._H = self._seen(G), condition.curvature(i, self._R, BX)
 
     def _seen(self, slopes: Array) -> Array:
         return self._condition.playable_part(self._player, slopes) @ self._view
