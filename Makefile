@@ -16,7 +16,7 @@ unexport MPLBACKEND
 # pip is told not to compile every module, which takes 40 s. So Python must keep those that it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures test test-browser test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
+.PHONY: figures test test-full test-browser test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
 
 figures: $(COURSE_READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
@@ -30,11 +30,15 @@ $(RUNS): run-%: $(COURSE_READY)
 
 run-09_your_own_data: PARAMETERS = -p output_dir build/results -p figure_dir figures
 
-# nbval runs on a copy, because notebooks write figures.
+# nbval runs on a copy, because notebooks write figures. A notebook's cells must stay on one worker.
 test: $(READY)
 	rm -rf build/nbval && mkdir -p build/nbval && cp -r notebooks build/nbval/
-	$(PYTEST) -n 2 --dist worksteal
-	$(PYTEST) -n 2 --dist loadscope --nbval-lax --nbval-current-env build/nbval/notebooks/*.ipynb
+	$(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder --nbval-lax --nbval-current-env \
+		build/nbval/notebooks/*.ipynb tests lib README.md docs
+
+# What is too long for test.
+test-full: $(READY)
+	$(PYTEST) -n 2 --dist worksteal -m long
 
 test-browser: build/html/index.html
 	$(BIN)/pytest -q -m browser tests/course/test_browser.py
@@ -46,7 +50,7 @@ test-handouts: $(READY)
 test-lowest: $(READY)
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
 	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct -e ".[test]"
-	build/lowest/$(notdir $(BIN))/python -m pytest -q -n 2 $(filter-out tests/course/,$(wildcard tests/*/)) lib
+	build/lowest/$(notdir $(BIN))/python -m pytest -q -n 2 -m '' $(filter-out tests/course/,$(wildcard tests/*/)) lib
 
 lint: $(READY)
 	$(BIN)/ruff check

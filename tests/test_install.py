@@ -35,7 +35,7 @@ def run(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_readme_example_runs_after_a_clean_install(route, tmp_path):
     source = tmp_path / "source"

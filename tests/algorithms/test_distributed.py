@@ -101,7 +101,6 @@ def test_long_runs_show_progress(run, monkeypatch, capsys):
     assert "1/3" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_executors_agree_and_workers_load_their_own_data(run, client, tmp_path):
     loaders = []
     for i, recording in enumerate(run.recordings):
@@ -114,7 +113,6 @@ def test_executors_agree_and_workers_load_their_own_data(run, client, tmp_path):
             )
 
 
-@pytest.mark.slow
 def test_twenty_players_on_two_workers(client):
     case = examples.random_profile(4, 20)
     solution = solve_distributed(run_protocol(case.plant, case.K).recordings, case.plant.C, case.K, executor=client)
@@ -122,7 +120,6 @@ def test_twenty_players_on_two_workers(client):
     assert error_of(solution, case.plant) < 1e-6
 
 
-@pytest.mark.slow
 def test_run_survives_a_stopped_worker(run, client, tmp_path):
     marker, recording = tmp_path / "stopped", run.recordings[1]
 

@@ -22,8 +22,8 @@ from oracles import assert_all_close
 import invlq
 from invlq import course, examples, platoon
 
-pytestmark = pytest.mark.slow
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+COURSE, OPTIONAL = NOTEBOOKS[:6], NOTEBOOKS[6:]
 # Lists and booleans are given as text here and there, which is how `papermill -p` passes them.
 CHANGED = {
     "00": {"gains": "[4, 5]"},
@@ -72,7 +72,9 @@ def run(number, folder, edit=lambda cells: cells, **parameters):
     return printed.getvalue()
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [*COURSE, *(pytest.param(path, marks=pytest.mark.long) for path in OPTIONAL)], ids=lambda path: path.stem
+)
 def test_runs_with_changed_parameters(path, tmp_path):
     under_papermill(path.name[:2], tmp_path, **CHANGED[path.name[:2]])
     assert list((tmp_path / "figures").glob("*.png"))
@@ -108,6 +110,7 @@ def test_every_assert_says_what_it_checks(path):
     assert all(node.msg for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Assert))
 
 
+@pytest.mark.long
 def test_handouts_keep_to_their_own_folder(tmp_path):
     handouts.write(tmp_path)
     assert (tmp_path / (tmp_path / "requirements.txt").read_text().split()[-1].removesuffix("[notebooks]")).exists()
@@ -134,6 +137,7 @@ def test_handouts_work_alone_in_a_new_environment(tmp_path):
     assert (folder / "figures").is_dir() and (folder / "docs/method.md").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", ["02", "03", "04"])
 @pytest.mark.parametrize("model", ["shared_cart", "random_game(4, 3)", "own.mat"])
 def test_the_papers_lessons_take_another_game(number, model, tmp_path):
@@ -149,6 +153,7 @@ def test_the_papers_lessons_take_another_game(number, model, tmp_path):
     assert (tmp_path / f"figures/{number}_convergence.png").exists()
 
 
+@pytest.mark.long
 def test_a_typed_game_leaves_the_papers_figure_alone(tmp_path):
     def typed(cells):
         for cell in cells:
@@ -162,6 +167,7 @@ def test_a_typed_game_leaves_the_papers_figure_alone(tmp_path):
     assert figures[0][0] == figures[1][0] and figures[0][1] != figures[1][1]
 
 
+@pytest.mark.long
 def test_finite_horizon_on_a_file_of_trials(tmp_path):
     """One player with two inputs, whose play comes from the textbook's Riccati recursion."""
     rng, A, B = np.random.default_rng(0), np.array([[1, 0.1], [0, 0.9]]), 0.1 * np.eye(2)
@@ -196,11 +202,13 @@ def test_kernels_need_no_ports(tmp_path, pytestconfig):
     assert '"transport": "ipc"' in cell.outputs[0].text
 
 
+@pytest.mark.long
 def test_misspelt_parameter_stops_the_run(tmp_path):
     with pytest.raises(papermill.PapermillExecutionError, match="Did you mean states"):
         under_papermill("09", tmp_path, sates="[a, b]")
 
 
+@pytest.mark.long
 def test_template_on_another_file(tmp_path):
     case = examples.random_game(3, 1)
     log = invlq.simulate(case.plant, case.K, duration=40, hold=True, noise=0.002)
@@ -219,6 +227,7 @@ def save_log_of_positions(folder, plant, K):
     np.savez(folder / "log.npz", t=log.t, p=log.x[:, 0], q=log.x[:, 1], a=a, b=b, v=v, w=w)
 
 
+@pytest.mark.long
 def test_template_picks_the_route_for_partial_logs(tmp_path):
     masses, own_mass = examples.two_masses(), "[[[1,0,0,0],[0,0,0,0],[0,0,1,0],[0,0,0,0]], 'diagonal']"
     save_log_of_positions(tmp_path, masses.plant, masses.K)
@@ -240,6 +249,7 @@ def test_template_picks_the_route_for_partial_logs(tmp_path):
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 0.05)
 
 
+@pytest.mark.long
 def test_template_in_discrete_time_carries_the_diagnosis(tmp_path):
     game = invlq.Game(invlq.Plant([[1, 0.1], [-0.1, 0.95]], [[0, 0.1]], dt=0.1), [np.diag([8, 1])], 1, discount=0.98)
     log = invlq.simulate(game.plant, invlq.nash_equilibrium(game).K, 300, noise=0.002)
@@ -258,6 +268,7 @@ def test_template_in_discrete_time_carries_the_diagnosis(tmp_path):
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 0.05)
 
 
+@pytest.mark.long
 def test_tracked_file_without_times(tmp_path):
     cart, rates = examples.shared_cart(), np.array([0.5, 1.3, 2.9, 4.7])
     log = invlq.simulate(
@@ -275,6 +286,7 @@ def test_tracked_file_without_times(tmp_path):
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, cart.game.Q, 0.05)
 
 
+@pytest.mark.long
 def test_platoon_flags_a_driver_who_is_not_linear_feedback(tmp_path):
     platoon.write_simulated_log(tmp_path / "cars.csv", [(0.02, 0.3)] * 2, [1.5] * 2)
     log = np.loadtxt(tmp_path / "cars.csv", delimiter=",", skiprows=1)

@@ -25,6 +25,7 @@ def matrices(plant):
     return np.hstack([plant.A, *plant.B])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hold", [False, True])
 @pytest.mark.parametrize("noise", [0, 0.01, 0.1])
 def test_plant_is_within_its_standard_errors(noise, hold):
@@ -80,6 +81,7 @@ def test_instruments_remove_the_bias_of_sensor_noise(cart):
     assert fixed < 0.01 and plain > 0.03
 
 
+@pytest.mark.long
 def test_standard_errors_allow_for_correlated_residuals():
     rng, scores = np.random.default_rng(0), []
     for _ in range(100):
@@ -131,7 +133,7 @@ def covers(seed):
     return [np.diag((low <= Q) & (high >= Q)) for low, Q, high in zip(result.Q_low, cart.game.Q, result.Q_high)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_the_true_weights():
     with ProcessPoolExecutor(2, get_context("spawn"), threadpool_limits, (1,)) as pool:
         coverage = np.mean(list(pool.map(covers, range(200))), axis=0).ravel()

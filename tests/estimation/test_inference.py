@@ -131,6 +131,7 @@ def test_wrong_structure_is_caught_by_both_routes():
     assert result.p_value < 1e-4 and result.degrees_of_freedom == 4 and "structure" in str(caught[-1].message)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::invlq.DataWarning")
 @pytest.mark.parametrize("route", ["infer", "bootstrap"])
 def test_right_structure_is_seldom_rejected(route):

@@ -81,6 +81,7 @@ def test_random_dropouts_are_no_slower_rate(tmp_path):
     assert all(np.allclose(np.diff(log.t[part]), 0.1) for part in log.segments)
 
 
+@pytest.mark.long
 def test_next_state_that_holds_the_feedback_is_no_delay():
     """This gain is a multiple of A's first row, so u[k] is also a multiple of x[k + 1][0]."""
     plant = invlq.Plant([[1.1, 1], [0, 0]], [[0, 1]], dt=1)

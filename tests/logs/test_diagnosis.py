@@ -70,6 +70,7 @@ def test_wrong_plant_is_named(plant):
         bootstrap_costs(faulty(), plant=plant, resamples=20)
 
 
+@pytest.mark.long
 def test_right_plant_is_not_blamed_for_disturbances():
     for seed in range(10):
         log = simulate(CART.plant, CART.K, 60, 0.02, noise=0.01, disturbance=np.diag([0, 0.2]), seed=seed)
@@ -91,6 +92,7 @@ def test_weak_unlogged_probing_is_named():
         assert invlq.estimate_gains(Recording(run.t, run.x, run.u)).r_squared.min() > 0.98
 
 
+@pytest.mark.long
 def test_clean_logs_raise_no_alarm():
     alarms = 0
     for seed in range(60):
