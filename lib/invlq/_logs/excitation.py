@@ -15,7 +15,7 @@ _WHITE_CORRELATION = 0.2  # neighbouring samples of white noise stay below this
 _ENOUGH_FOR_CORRELATION = 200  # samples
 MORE_STATES = (
     "Probe at more frequencies, or pass several recordings from different initial states. If the plant has fast and "
-    "slow poles, record many short runs, sampled and probed at the pace of the fastest: design_experiment shows how."
+    "slow poles, sample at the pace of the fastest. For that, many short runs are cheapest: see design_experiment."
 )
 
 

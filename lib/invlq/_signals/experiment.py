@@ -19,9 +19,9 @@ _RUN_LENGTH, _RUN_STEP, _RUN_BAND, _RUN_SINUSOIDS = 6.0, 0.05, (0.3, 2.0), 8
 def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) -> list[Recording]:
     """Simulate an experiment that excites even a stiff plant, for the paper's data-driven methods.
 
-    One long run cannot: at the pace of the slow poles the fast ones are at rest. With ω the size of the fastest
-    closed-loop pole, this makes n(n + 1)/2 + n runs of length 6/ω at the step 0.05/ω, probed between 0.3ω and 2ω.
-    Each starts from a random state, in units that balance the loop. Copy that recipe on a real rig.
+    One long run needs far more samples, as it must resolve the fast poles and outlast the slow ones. With ω the size of
+    the fastest closed-loop pole, this makes n(n + 1)/2 + n runs of length 6/ω at the step 0.05/ω, probed between
+    0.3ω and 2ω. Each starts from a random state, in units that balance the loop. Copy that recipe on a real rig.
 
     Parameters
     ----------
