@@ -162,10 +162,13 @@ def fit_to_estimate(plant: Plant, K: list[Array], options: FitOptions) -> CostFi
     condition = condition_at(plant, check.feedback(K, plant.C), check.discount(options.discount))
     advice = if_nearly_marginal(condition)
     if not condition.loop.is_stable and (advice or not condition.at([-F_i for F_i in condition.F]).loop.is_stable):
+        remedy = "Record for longer or probe harder, and check any gains or plant that you gave."
+        if plant.identification:
+            remedy = f"Disturbances bias an identified plant: if there are any, give the plant. {remedy}"
         raise UnstableEstimateError(
             f"As estimated from this log, the gains do not stabilize the plant: the worst pole is "
             f"{format_pole(condition.worst_pole)}. If the real loop is stable, the log is too poor to show it. "
-            f"Record for longer or probe harder, and check any gains or plant that you gave.{advice}"
+            f"{remedy}{advice}"
         )
     return CostFit(stable_condition(plant, K, options.discount, options.covariance)[1], options)
 
