@@ -29,7 +29,7 @@ CHANGED = {
     "00": {"gains": "[4, 5]"},
     "01": {"position_weight": 3},
     "02": {"alpha": "[0.3, 0.5]", "beta": "None"},
-    "03": {"duration": 1.5, "seed": 3},
+    "03": {"duration": 1.5, "seed": 3, "noise": 1e-2},
     "04": {"turn": 1.5, "workers": 1, "model": "paper_example(2)"},
     "05": {"shift": -2},
     "06": {"decimals": 2},
@@ -43,7 +43,6 @@ CHANGED = {
     "14": {"seed": 3},
     "15": {"steps": 20, "seed": 1, "repeats": 15},
 }
-READING_ORDER = [0, 1, 2, 3, 4, 5, 6, 11, 12, 7, 13, 14, 8, 9, 15, 10, 0]
 LESSONS = NOTEBOOKS[:9] + NOTEBOOKS[11:]
 
 
@@ -52,6 +51,10 @@ def under_papermill(number, folder, **parameters):
     papermill.execute_notebook(
         NOTEBOOKS[int(number)], None, parameters, progress_bar=False, cwd=folder, execution_timeout=600
     )
+
+
+def without_exercises(cells):
+    return [cell for cell in cells if not handouts.is_solution(cell)]
 
 
 def run(number, folder, edit=lambda cells: cells, **parameters):
@@ -86,7 +89,7 @@ def test_is_stored_with_clean_outputs_and_links_on(path):
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)
-    assert NOTEBOOKS[READING_ORDER[READING_ORDER.index(int(path.name[:2])) + 1]].name in cells[-1].source
+    assert NOTEBOOKS[(NOTEBOOKS.index(path) + 1) % len(NOTEBOOKS)].name in cells[-1].source
 
 
 @pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
@@ -105,9 +108,11 @@ def test_solutions_are_folded_and_left_out_of_the_handout(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_every_assert_says_what_it_checks(path):
+def test_every_assert_says_what_it_expected(path):
+    """The message is read when the claim is false."""
     code = "\n".join(cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code")
-    assert all(node.msg for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Assert))
+    asserts = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Assert)]
+    assert all(node.msg and node.msg.value.startswith("expected: ") for node in asserts)
 
 
 @pytest.mark.long
@@ -141,16 +146,38 @@ def test_handouts_work_alone_in_a_new_environment(tmp_path):
 @pytest.mark.parametrize("number", ["02", "03", "04"])
 @pytest.mark.parametrize("model", ["shared_cart", "random_game(4, 3)", "own.mat"])
 def test_the_papers_lessons_take_another_game(number, model, tmp_path):
-    """Each lesson asserts that its code agrees with the library. What follows on the paper's example is cut off."""
     case = examples.random_profile(4, 2, seed=1, outputs=2)
     game = invlq.Game(invlq.Plant(case.plant.A, [np.hstack(case.plant.B), np.ones(4)]), [1, 2], R=1)
     invlq.save_mat(tmp_path / "own.mat", invlq.solve(game.plant, invlq.nash_equilibrium(game).K))
-
-    def first_part(cells):
-        return cells[: next(k for k, cell in enumerate(cells) if "## The paper's numbers" in cell.source)]
-
-    run(number, tmp_path, first_part, model=model)
+    text = run(number, tmp_path, without_exercises, model=model)
     assert (tmp_path / f"figures/{number}_convergence.png").exists()
+    assert number == "02" or "The library's, on the true plant: Nash" in text
+    assert model != "shared_cart" or re.search("Our iterates reach|Our costs, on the true plant: Nash", text)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS[2:5], ids=lambda path: path.stem)
+def test_the_papers_lessons_run_straight_to_the_papers_figure(path):
+    cells = nbformat.read(path, 4).cells
+    last = next(k for k, cell in enumerate(cells) if re.search('"figure_(1|2a|2b)"', cell.source))
+    code = "\n".join(cell.source for cell in cells[:last] if cell.cell_type == "code")
+    assert not any(isinstance(node, ast.If | ast.IfExp | ast.Try) for node in ast.walk(ast.parse(code)))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("noise", "verdict"), [(0, "\nNash"), (1e-6, "\nNash"), (1e-3, "Not certified"), (0.1, "refuses")]
+)
+def test_model_free_lesson_under_noise(noise, verdict, tmp_path):
+    text = run("03", tmp_path, without_exercises, noise=noise)
+    assert verdict in text[text.index("With noise") : text.index("needed 12, without")]
+
+
+@pytest.mark.long
+def test_game_without_a_solution_is_not_blamed_on_the_data(tmp_path):
+    spiral = invlq.solve(invlq.Plant(np.zeros((2, 2)), [np.eye(2)]), [[[1, 1], [-1, 1]]], cross_term=True)
+    invlq.save_mat(tmp_path / "spiral.mat", spiral)
+    with pytest.raises(invlq.NoSolutionError, match="complex eigenvalue"):
+        run("04", tmp_path, without_exercises, model="spiral.mat")
 
 
 @pytest.mark.long
