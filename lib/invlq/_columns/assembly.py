@@ -1,6 +1,6 @@
 """From named columns, wherever they were read, to the arrays of a recording."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -13,7 +13,7 @@ from .._base.linalg import Array, first_true
 from .cells import decimal_mark, is_missing, is_number, parse_numbers, whole_numbers
 from .columns import Columns, Selection
 from .rates import at_one_rate, blank_rows
-from .stamps import NUMERIC_TIMES, days_of_cells, in_seconds, parse_times
+from .stamps import NUMERIC_TIMES, days_of_cells, in_seconds, joined, parse_times
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,11 @@ class Reading:
 
 def samples_from_columns(columns: Columns, selection: Selection, reading: Reading, notes: list[str]) -> dict[str, Any]:
     """The arguments of a `Recording`. It uses up ``columns.data``, so that a long log is not held twice."""
+    if selection.stamp:
+        parts = [columns.data.pop(name) for name in selection.stamp]
+        locate = partial(columns.place, selection.time)
+        columns.data[selection.time] = parse_times(joined(parts), reading.time_format, locate)
+        reading = replace(reading, time_unit="s")
     t, values = _numeric(columns, selection.time, reading, notes)
     restarts = _continue_clock(t, columns, notes) if reading.dt is None else _skipped_rows(columns, notes)
     rows = _rows_in_range(t, reading.time_range, columns.source)

@@ -16,18 +16,26 @@ from .stamps import elapsed_seconds
 class Selection:
     """The columns that the user asked for. A single name stands for a list of one.
 
-    ``time`` is None for a log without one. ``names`` lists each chosen column once.
+    ``time`` is None for a log without one. For a stamp in several columns, ``stamp`` lists them, and ``time`` names
+    what they are joined into. ``names`` lists each chosen column once.
     """
 
     def __init__(self, time: Any, states: Any, inputs: Any, probes: Any, reference: Any) -> None:
-        self.time, self.states = time, _names(states, "states")
+        clock = _names(time, "time") if isinstance(time, list) else [time]
+        self.stamp: list[Any] = clock if len(clock) > 1 else []
+        self.time: Any = " + ".join(map(str, clock)) if self.stamp else clock[0]
+        self.states = _names(states, "states")
         self.inputs = [] if inputs is None else [_names(entry, "inputs") for entry in _names(inputs, "inputs")]
         self.probes = []
         if probes is not None:
             entries = check.per_player(_names(probes, "probes"), "probes", len(self.inputs))
             self.probes = [_names(entry, "probes") for entry in entries]
         self.reference = [] if reference is None else _names(reference, "reference")
-        signals = [[time], self.states, *self.inputs, *self.probes, self.reference]
+        signals = [clock, self.states, *self.inputs, *self.probes, self.reference]
+        if len(set(self.stamp)) < len(self.stamp) or any(name in self.stamp for names in signals[1:] for name in names):
+            raise InputError(
+                f"The columns {self.stamp} of the time stamp must differ from each other and from the rest."
+            )
         self.names = list(dict.fromkeys(name for names in signals for name in names if name is not None))
 
 

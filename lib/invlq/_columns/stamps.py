@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _SURELY_DAYS, _LIKELY_DAYS = 5e-5, 1e-3  # no clock in seconds ticks this fast a
 _CLOCK = re.compile(r"\d{1,2}:\d\d[\d:.,]*( ?[AaPp][Mm])?$")
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:")
 _DAY_AND_MONTH = r"^(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})(?!\d),?"
+_FILLER = re.compile(r"[ T]00:00:00(\+00:00)?$|^0 days ")  # what pandas adds to a date alone, and to a time alone
 
 
 def in_seconds(numbers: Array, unit: str | None, locate: Locate, notes: list[str]) -> Array:
@@ -65,6 +67,8 @@ def parse_times(cells: Sequence[str], time_format: str | None, locate: Locate) -
     """Seconds since the first stamp, from date-times or clock readings, with NaN for missing cells."""
     pd = require("pandas", "files", "Reading time stamps")
     text = pd.Series([None if is_missing(cell) else cell.strip() for cell in cells], dtype="string")
+    if text.isna().all():
+        raise InputError(f"{locate(0)}: no row has a time.")
     if time_format is not None:
         readings = [pd.to_datetime(text, format=time_format, errors="coerce", utc=True)]
     else:
@@ -80,6 +84,24 @@ def parse_times(cells: Sequence[str], time_format: str | None, locate: Locate) -
             "Pass time_format, such as '%d/%m/%Y %H:%M:%S.%f'."
         )
     return _past_midnight(valid[0], _DAY) if _CLOCK.match(text.dropna().iloc[0]) else valid[0]
+
+
+def joined(parts: Sequence[Any]) -> list[str]:
+    """One stamp for each row, from the columns of its date and its time of day. It is missing if a part is."""
+    stamps = []
+    for row in zip(*parts):
+        texts = sorted(map(_part_of_stamp, row), key=lambda text: ":" in text)
+        stamps.append("" if any(map(is_missing, texts)) else " ".join(texts))
+    return stamps
+
+
+def _part_of_stamp(cell: Any) -> str:
+    if isinstance(cell, Typed) and cell.is_date:
+        moment = datetime(1899, 12, 30) + timedelta(days=cell.value)  # a spreadsheet's day zero
+        return moment.strftime("%H:%M:%S.%f" if cell.value < 1 else "%Y-%m-%d")
+    if isinstance(cell, str):
+        return _FILLER.sub("", cell.strip())
+    return " ".join(f"{number:.15g}" for number in np.ravel(cell))
 
 
 def days_of_cells(cells: Sequence[str]) -> Array | None:

@@ -27,7 +27,7 @@ def read_regular_text(path: Path, selection: Selection, decimal: str | None, tim
     """Gives the numbers that `read_text` would lead to, or None."""
     with open_unpacked(path) as file:
         head = file.read(_HEAD)
-        if b"\0" in head or b"\n" not in head:
+        if selection.stamp or b"\0" in head or b"\n" not in head:
             return None
         try:
             layout = _Layout(head[: head.rindex(b"\n") + 1], selection, decimal, time_format, path)

@@ -20,7 +20,7 @@ _ZIP, _PARQUET, _HDF5, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\x89HDF", b"\xd0\x
 
 def read_recording(
     path: Any,
-    time: str | None,
+    time: str | list[str] | None,
     states: Any,
     inputs: Any = None,
     *,
@@ -45,7 +45,8 @@ def read_recording(
     Parameters
     ----------
     path : the file. Its kind is told by the suffixes .mat and .npz, and otherwise by its first bytes.
-    time : name of the time column, or None if the rows are ``dt`` apart.
+    time : name of the time column, or None if the rows are ``dt`` apart. A list names the columns of a stamp that is
+        split, such as ``["DATE", "TIME"]``.
     states : names of the n state columns. In .mat, .npz and HDF5, a name may stand for a matrix of several,
         or for part of one, as ``data(:,2)``. Any unambiguous tail of a path will do.
     inputs : for each player, the names of its input columns, such as ``[["u1"], ["u2a", "u2b"]]``.

@@ -98,7 +98,7 @@ class Recording(Displayed):
     def from_dataframe(
         cls,
         frame: Any,
-        time: str | None,
+        time: str | list[str] | None,
         states: Any,
         inputs: Any = None,
         *,
