@@ -154,3 +154,11 @@ def test_pole_that_is_too_fast_for_the_sampling_gets_a_warning():
     with pytest.warns(DataWarning) as caught:
         identify_plant(simulate(plant, [[1, 0], [0, 0]], x0=[1, 0], probing=invlq.Probing(band=(1, 60))))
     assert "too fast for samples 0.01 apart" in str(caught[-1].message)
+
+
+def test_short_discrete_log_is_used_if_exact_and_otherwise_told_its_length():
+    plant = invlq.Plant([[0.9, 0.2], [0, 0.7]], [[0, 1]], dt=1)
+    assert pytest.approx(plant.A, abs=1e-9) == identify_plant(simulate(plant, [[0.1, 0.2]], 20)).A
+    with pytest.raises(ExcitationError, match="there are 18 usable time steps.*needs at least 40"):
+        identify_plant(simulate(plant, [[0.1, 0.2]], 20, noise=1e-3))
+    assert pytest.approx(plant.A, abs=0.01) == identify_plant(simulate(plant, [[0.1, 0.2]], 42, noise=1e-3)).A

@@ -6,14 +6,15 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.errors import ExcitationError
-from .._base.linalg import EPS, Array, least_squares
-from .._logs.block_regression import BLOCKS, BlockRegression, predicted
+from .._base.linalg import EPS, Array, column_norms, least_squares
+from .._logs.block_regression import BLOCKS, BlockRegression, has_independent_columns, predicted
 from .._logs.excitation import MORE_STATES
 from .._logs.log import Log
 from .._logs.step_equations import StepIntegrals
 from .kalman import free_response, recursion, steady_filter
 
 _PAST_SAMPLES = 2  # as instruments; each further one makes the test of their strength harder to pass
+_EXACT = 1e-8  # share of a state that a fit may leave, for a log to count as free of noise
 
 
 def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: float, stride: int) -> BlockRegression:
@@ -83,8 +84,13 @@ def stepwise_regression(log: Log) -> tuple[BlockRegression, list[str]]:
     """
     rows, z = log.rows(_PAST_SAMPLES, 1), np.hstack([log.x, log.u])
     sources = np.hstack([log.w[rows], log.r[rows], *(z[rows - lag] for lag in range(1, _PAST_SAMPLES + 1))])
-    if len(rows) < max(BLOCKS, 2 * sources.shape[1]):
-        raise ExcitationError(f"Too few samples: {len(rows)} usable time steps for {z.shape[1]} unknowns.")
+    if len(rows) < (needed := max(BLOCKS, 2 * sources.shape[1])):
+        if regression := _if_exact(log):
+            return regression, []
+        raise ExcitationError(
+            f"Too few samples: there are {len(rows)} usable time steps, and a log with noise needs at least {needed}. "
+            f"Each run loses {_PAST_SAMPLES + 1} samples."
+        )
 
     def fitted(*more: Array) -> BlockRegression | None:
         instruments = predicted(z[rows], np.hstack([sources, *more]))
@@ -109,3 +115,14 @@ def stepwise_regression(log: Log) -> tuple[BlockRegression, list[str]]:
         "The probing was not logged, so the plant depends on whether the controller acted on the noisy samples, by "
         "more than its standard errors. It was taken not to. Log the probing, and pass it as probe."
     ]
+
+
+def _if_exact(log: Log) -> BlockRegression | None:
+    """Plain least squares, if it leaves nothing. Without noise there is no bias for instruments to remove."""
+    rows = log.steps.rows
+    Z, following = np.hstack([log.x, log.u])[rows], log.x[rows + 1]
+    if not has_independent_columns(Z):
+        return None
+    regression = BlockRegression.of(Z, following, np.arange(len(rows)) / len(rows))
+    left = np.linalg.norm(following - Z @ regression.solve(), axis=0)
+    return regression if np.all(left <= _EXACT * column_norms(following)) else None

@@ -35,7 +35,10 @@ class StepIntegrals:
         self.lengths = [len(table) for table in tables]
         self.total = sum(self.lengths)
         if self.total < self.unknowns + _SPARE_STEPS:
-            raise ExcitationError(f"Too few samples: {self.total} usable time steps for {self.unknowns} unknowns.")
+            raise ExcitationError(
+                f"Too few samples: there are {self.total} usable time steps, and a fit of {self.unknowns} unknowns "
+                f"needs at least {self.unknowns + _SPARE_STEPS}."
+            )
         self.table, self.rows = np.vstack(tables), np.concatenate(rows)
         self.Z, self.rise, self.duration = split_into(self.table, [self.unknowns, self.n, 1], axis=1)
         self.sizes = column_norms(self.Z)
