@@ -68,8 +68,8 @@ def estimate_gains(
     operating_point : None for x̄ = 0 and no offset. An (n,) state x̄, or "mean", also fits the offset.
     plant : if given, check that the log agrees with it, and that the gains stabilize it.
     instruments : use the previous sample as an instrument, which removes the bias of white sensor noise on x.
-    correct : take out the offsets that `diagnose` finds, fit the gains at the lags that it finds, and allow for
-        feedforward.
+    correct : take out the offsets that `diagnose` finds, fit the gains at the lags that it finds, allow for
+        feedforward, and leave out the rows in which an input is at its limit.
 
     Raises
     ------
@@ -150,6 +150,7 @@ def _fit_input(
     log, law = examined.log, examined.laws[j]
     before, after = law.margins
     rows = log.rows(before + 1 if instruments else before, after)
+    rows = rows[law.is_free(log.u[rows, j])]
     feedback, error, others = law.terms(log, j, rows)
     if centre is not None:
         error, others = error - centre, np.column_stack([others, np.ones(len(rows))])

@@ -64,6 +64,7 @@ def identify_plant(
         outputs from z, and None is all of z.
     window : length of φ, which also turns the refinement off. None takes the one with the smallest standard errors.
     order : None if the recording holds the whole state. Otherwise the number of states, or "auto" to find it.
+        Those of a controller's filter count too.
     discrete : identify a discrete plant, whose dt is the recording's step. None follows the recording's own mark.
     correct : put right the hold flag, delays and offsets that `diagnose` finds, and do not warn of them.
         With an order, fit an offset on each signal.
@@ -125,6 +126,8 @@ def fit_plant(
         noise = log.steps.noise_variance((regression.solve() - np.eye(*regression.shape)) / dt)
         residual = float(examined.diagnosis.unexplained[: log.n].max(initial=0))
         report = Identification(dt, False, regression.standard_error.T, np.sqrt(noise), residual)
+    if examined.bend is not None:
+        regression = regression.shifted(examined.bend * (dt or 1.0))
     A, B = plant_matrices(regression.solve(), log.input_sizes)
     return Plant(A, B, C, dt, identification=replace(report, notes=[*notes, *doubts])), regression, doubts
 

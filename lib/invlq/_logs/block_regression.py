@@ -48,6 +48,11 @@ class BlockRegression:
             return None
         return replace(self, gram=self.gram - spread[:, None, None] * added)
 
+    def shifted(self, change: Array) -> "BlockRegression":
+        """The regression whose θ is larger by this, in every resample."""
+        white = la.solve_triangular(self.whitening, change.reshape(len(self.whitening), -1))
+        return replace(self, moment=self.moment + self.gram @ white)
+
     def solve(self, counts: Array | None = None) -> Array:
         """θ, with each block taken ``counts`` times. Several rows of counts give several θ."""
         counts = np.ones(BLOCKS) if counts is None else counts

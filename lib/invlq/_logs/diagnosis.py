@@ -1,7 +1,7 @@
 """Test what the data-driven methods assume of a log, and put right what can be."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +13,18 @@ from .._base.linalg import Array, column_norms, least_squares
 from .._game.plant import Plant
 from .._signals.recording import Recording
 from . import faults as find
-from .feedback_law import Law, Smoothed, sample_residual
+from .bending import bend_of
+from .feedback_law import Law, Smoothed
+from .law_at_samples import exact_lags, sample_residual
 from .log import Log
 from .plant_lags import LEAST_SHIFT, is_input_on_time, plant_lateness
-from .windows import Windows, natural_width
+from .saturation import limited_law
+from .windows import FEWEST_TO_TEST, Windows, natural_width
 
 # The faults that bear on each estimate. "plant" bears on whatever a plant is given to.
-OF_THE_PLANT = ("hold", "delay", "offset", "unexplained")
-OF_THE_GAINS = ("delay", "reaction", "feedforward", "drift", "offset")
-_CORRECTABLE = ("hold", "delay", "feedforward", "offset")
+OF_THE_PLANT = ("hold", "delay", "offset", "nonlinear", "unexplained")
+OF_THE_GAINS = ("delay", "reaction", "saturation", "feedforward", "drift", "offset")
+_CORRECTABLE = ("hold", "delay", "saturation", "feedforward", "offset")
 _REMEDY = " Pass correct=True where it is offered, or use diagnose(recording).corrected."
 _SPOILED = 2.0  # times the plant's misfit, which chance does not reach
 
@@ -33,12 +36,13 @@ class Diagnosis(Displayed):
     Attributes
     ----------
     faults : from each kind of fault that was found to its channel, size and remedy, in words. The likeliest cause is
-        first. The kinds are "plant", "hold", "delay", "reaction", "feedforward", "drift", "offset", "unexplained",
-        "probing" and, from `infer_costs`, "innovations".
+        first. The kinds are "plant", "hold", "delay", "reaction", "saturation", "feedforward", "drift", "offset",
+        "nonlinear", "unexplained", "probing" and, from `infer_costs`, "innovations".
     channels, unexplained : the channels' names, and the share of each that the model leaves unexplained, after any
         correction. For a state that is a share of its motion, and for an input a share of its feedback.
     residuals : (k, channels) what is left, in order through the log, relative to each channel's size.
     corrected : the recordings with the hold flag, delays and offsets put right.
+    untested : from each kind of fault that this log could hide, because its test could not be run, to the reason.
     """
 
     faults: dict[str, str]
@@ -46,14 +50,21 @@ class Diagnosis(Displayed):
     unexplained: Array
     residuals: Array
     corrected: list[Recording]
+    untested: dict[str, str] = field(default_factory=dict)
 
     def _summary(self) -> list[str]:
         shares = ", ".join(f"{name} {share:.2%}" for name, share in zip(self.channels, self.unexplained))
-        return [*(self.faults.values() or ["No fault was found in the log."]), f"Unexplained: {shares or 'not known'}."]
+        lines = [*self.faults.values(), *_not_tested(self.untested)] or ["No fault was found in the log."]
+        return [*lines, f"Unexplained: {shares or 'not known'}."]
+
+
+def _not_tested(untested: dict[str, str]) -> list[str]:
+    kinds = {reason: [kind for kind in untested if untested[kind] == reason] for reason in untested.values()}
+    return [f"Not tested ({', '.join(own)}): {reason}" for reason, own in kinds.items()]
 
 
 def diagnose(recording: Any, plant: Plant | None = None) -> Diagnosis:
-    """Test a log of the whole state for lags, offsets, feedforward, changing gains, and signals that it lacks.
+    """Test a log of the whole state for lags, offsets, limits, friction, feedforward, drift and missing signals.
 
     Each fault adds terms to ẋ = A x + B u or to u = −F (x − r) + w, and is reported when they explain the log clearly
     better. The functions that take logs of the whole state run these tests themselves.
@@ -81,13 +92,15 @@ def diagnose(recording: Any, plant: Plant | None = None) -> Diagnosis:
 class Examined(NamedTuple):
     """A log, the form of each input's feedback law in it, and the diagnosis that led to both.
 
-    ``is_doubted`` is whether the user was warned of a fault in those laws.
+    ``is_doubted`` is whether the user was warned of a fault in those laws. ``bend`` is to be added to the fitted
+    [A, B]ᵀ, to show what a nonlinearity could change.
     """
 
     log: Log
     laws: list[Law]
     diagnosis: Diagnosis
     is_doubted: bool = False
+    bend: Array | None = None
 
 
 class _Laws(NamedTuple):
@@ -96,16 +109,24 @@ class _Laws(NamedTuple):
 
     @classmethod
     def of(cls, windows: Windows) -> "_Laws":
-        log, smoothed = windows.log, Smoothed(windows.log, windows.noise)
-        return cls(smoothed, [smoothed.best_law(j) if smoothed.is_testable else Law() for j in range(log.m)])
+        """Limits come first. The smoothed signals show the rest, and where they cannot, the samples may show lags."""
+        log = windows.log
+        laws, cuts = zip(*(limited_law(log, j) for j in range(log.m)))
+        smoothed = Smoothed(log, windows.noise, np.column_stack(cuts))
+        if smoothed.is_testable:
+            return cls(smoothed, [replace(smoothed.best_law(j), limits=law.limits) for j, law in enumerate(laws)])
+        return cls(smoothed, [exact_lags(log, law, j, windows.noise) for j, law in enumerate(laws)])
 
 
 def examine(log: Log, plant: Plant | None) -> Examined:
     """Find each fault, put it right, and test the rest on what is left. The result holds the corrected log."""
     try:
         windows = Windows(log, natural_width(log))
-    except ExcitationError:  # too short to test
-        return Examined(log, [Law()] * log.m, Diagnosis({}, [], np.zeros(0), np.zeros((0, 0)), log.recordings))
+    except ExcitationError:
+        untested = dict.fromkeys([*OF_THE_PLANT, *OF_THE_GAINS], find.TOO_POOR)
+        return Examined(
+            log, [Law()] * log.m, Diagnosis({}, [], np.zeros(0), np.zeros((0, 0)), log.recordings, untested)
+        )
     found, lateness, wrong_hold = _Laws.of(windows), np.zeros(2 * (log.n + log.m)), False
 
     # Step 1: channels that the plant's regression shows to be late, unless a law would then act on the future.
@@ -119,30 +140,43 @@ def examine(log: Log, plant: Plant | None) -> Examined:
                 lateness, wrong_hold, windows, found = late, flip, aligned, moved
 
     # Step 2: lags that remain in the feedback law are the logger's, unless the plant shows them to be the player's.
-    found = found._replace(laws=[Law() if _is_chance(windows, law, j) else law for j, law in enumerate(found.laws)])
+    laws = [Law(limits=law.limits) if _is_chance(windows, law, j) else law for j, law in enumerate(found.laws)]
+    found = found._replace(laws=laws)
     late, reactions, is_undecided = _lags_in_laws(windows.log, found.laws, plant)
     if late.any():
         lateness, windows = lateness + late, Windows(windows.log.aligned(late), windows.width)
         found = _Laws.of(windows)
     faults = find.timing(log, lateness, wrong_hold, is_undecided) | find.reaction(log, reactions)
-    faults |= find.in_laws(found.smoothed, found.laws)
+    faults |= find.saturation(windows.log, found.laws) | find.in_laws(found.smoothed, found.laws)
 
     # Step 3: constants in either regression.
-    offsets, named = find.offsets(windows, found.smoothed, found.laws, is_excited=log.lack_of_excitation is None)
-    if named:
+    constants = find.offsets(windows, found.smoothed, found.laws, is_excited=log.lack_of_excitation is None)
+    if constants is not None and constants[1]:
+        offsets, named = constants
         sizes = ", ".join(f"{offsets[k]:.3g} on {log.names[k]}" for k in named)
         faults["offset"] = f"The log has an offset, or another operating point than zero: {sizes}."
         windows = Windows(windows.log.less(offsets), windows.width)
+        found = found._replace(laws=[law.less(offset) for law, offset in zip(found.laws, offsets[log.n :])])
     faults = {kind: text + _REMEDY if kind in ("hold", "delay", "offset") else text for kind, text in faults.items()}
 
     # Step 4: what is still left. A plant that is contradicted comes first, since it may cause all the rest.
     inputs = [sample_residual(windows.log, law, j) for j, law in enumerate(found.laws)]
+    # A limit also keeps u from being a function of x, but then only disturbances may move the loop.
+    is_excited = log.lack_of_excitation is None and bool(log.w.any() or log.r.any() or "saturation" not in faults)
+    bend = bend_of(windows) if is_excited else None
     if plant is not None:
-        faults = find.contradicted(windows, plant) | faults
-    faults |= find.unexplained(windows)
+        faults = find.contradicted(windows, plant, bend) | faults
+    faults |= find.nonlinear(bend) | find.unexplained(windows)
     if "drift" not in faults:
         faults |= find.unlogged_probing(log, inputs)
-    return Examined(windows.log, found.laws, _diagnosis(faults, windows, found.laws))
+
+    # Step 5: what could not be tested.
+    is_long = plant is None or len(windows.rise) >= FEWEST_TO_TEST
+    could_run = {"plant": is_long, "offset": constants is not None, "nonlinear": bend is not None}
+    untested = find.untested(found.smoothed, windows, is_excited, could_run)
+    untested = {kind: reason for kind, reason in untested.items() if kind not in faults}
+    diagnosis = _diagnosis(faults, untested, windows, found.laws)
+    return Examined(windows.log, found.laws, diagnosis, bend=None if bend is None else bend.slopes)
 
 
 def _is_chance(windows: Windows, law: Law, j: int) -> bool:
@@ -177,17 +211,19 @@ def _lags_in_laws(log: Log, laws: Sequence[Law], plant: Plant | None) -> tuple[A
     return lateness, reactions, is_undecided
 
 
-def _diagnosis(faults: dict[str, str], windows: Windows, laws: Sequence[Law]) -> Diagnosis:
+def _diagnosis(faults: dict[str, str], untested: dict[str, str], windows: Windows, laws: Sequence[Law]) -> Diagnosis:
     log = windows.log
     residuals, sizes = [windows.residual], [column_norms(windows.rise)]
     for j, law in enumerate(laws):
         rows = np.clip(windows.steps.rows, law.margins[0], len(log.t) - 1 - law.margins[1])
         feedback, error, ahead = law.terms(log, j, rows)
-        y, Z = np.split(windows.sums(np.column_stack([feedback, error, ahead, np.ones(len(rows))])), [1], axis=1)
+        table = np.column_stack([feedback, error, ahead, np.ones(len(rows))]) * law.is_free(log.u[rows, j])[:, None]
+        y, Z = np.split(windows.sums(table), [1], axis=1)
         residuals.append(y - Z @ least_squares(Z, y))
         sizes.append(column_norms(y))
     shares = np.hstack(residuals) / np.concatenate(sizes)
-    return Diagnosis(faults, log.names, np.linalg.norm(shares, axis=0), shares * len(shares) ** 0.5, log.recordings)
+    unexplained = np.linalg.norm(shares, axis=0)
+    return Diagnosis(faults, log.names, unexplained, shares * len(shares) ** 0.5, log.recordings, untested)
 
 
 def screened(
@@ -199,10 +235,11 @@ def screened(
 ) -> tuple[Examined, list[str]]:
     """What every function does with a log: the one to use, and notes for the result.
 
-    Only faults of these ``kinds`` bear on the caller, who is warned of those that are not corrected. A small offset
-    is in most real logs, so it counts only if it moves the caller's ``estimate`` by more than its standard error.
+    Only faults of these ``kinds`` bear on the caller, who is warned of those that are not corrected. A small offset or
+    bend is in most real logs, so it counts only if it moves the caller's ``estimate`` by more than its standard error.
     """
-    correct, corrected = check.flag(correct, "correct"), examine(log, plant)
+    correct, bent = check.flag(correct, "correct"), examine(log, plant)
+    corrected = bent._replace(bend=None)
     as_given, notes, doubts = Examined(log, [Law()] * log.m, corrected.diagnosis), list[str](), list[str]()
     faults = corrected.diagnosis.faults
     for kind, text in faults.items():
@@ -210,9 +247,14 @@ def screened(
             notes.append("Corrected: " + text.removesuffix(_REMEDY).removesuffix(find.ALLOW_FOR_IT))
         elif kind == "offset" and kind in kinds and not doubts and not _differ(estimate, as_given, corrected):
             notes.append(text.removesuffix(_REMEDY) + " It moves the result by less than a standard error.")
+        elif kind == "nonlinear" and kind in kinds and not doubts and not _differ(estimate, corrected, bent):
+            notes.append(text.removesuffix(find.GIVE_THE_PLANT) + " It moves the result by less than a standard error.")
         elif kind in kinds or kind == "plant":
             doubts.append(text)
     warn_about_data(doubts)
+    if set(OF_THE_PLANT) <= set(kinds) and log.r.any() and not log.w.any():
+        notes.append(find.FROM_THE_REFERENCE)
+    notes += _not_tested({kind: reason for kind, reason in corrected.diagnosis.untested.items() if kind in kinds})
     is_doubted = any(faults.get(kind) in doubts for kind in OF_THE_GAINS)
     return (corrected if correct else as_given)._replace(is_doubted=is_doubted), notes + doubts
 

@@ -8,17 +8,27 @@ from .._base import checks as check
 from .._base.display import numbers
 from .._base.linalg import Array, column_norms, column_spreads, least_squares, norm
 from .._game.plant import Plant
+from .bending import Bend
 from .block_regression import BLOCKS, SIGNIFICANT, BlockRegression, block_of, has_independent_columns, jackknife_error
 from .feedback_law import MOST_NOISE_SHARE, Law, Smoothed, smooth_share
 from .log import Log
-from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT
-from .windows import Windows
+from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT, can_test_lags
+from .windows import FEWEST_TO_TEST, Windows
 
 ALLOW_FOR_IT = " Pass correct=True to allow for it."
+GIVE_THE_PLANT = " That biases an identified plant. Give the plant, or take the friction out of the logged input."
+TOO_POOR = "the log is too short, or moves too little beyond its noise."
+THROUGH_THE_INPUTS = (
+    "The reference must act on the plant only through the inputs. With integral action it also drives the state "
+    "z = ∫(y − r): log z + ∫r as that state, and ∫r as its reference."
+)
+FROM_THE_REFERENCE = f"The plant was identified from the reference alone. {THROUGH_THE_INPUTS}"
 _LEAST_OFFSET = 1e-3  # of a channel's standard deviation
 _NAMED_OFFSET = 3.0  # standard errors
 _POOR_MISFIT, _NOTABLE_MISFIT, _BEYOND_NOISE = 0.2, 0.05, 3.0  # always too much; never; and in between, times the noise
-_CONTRADICTED = 1.2  # times the misfit of the best plant
+_CONTRADICTED, _CONTRADICTED_IF_BENT = 1.2, 3.0  # times the misfit of the best plant
+_NEARLY_AS_WELL = 0.1  # further share of a state's motion; wrong units or a wrong order leave more
+_LEAK = 0.01  # of the largest rate; a state that decays more slowly by itself is an integrator
 _JUMP, _LEAST_JUMP = 10, 0.05  # times the median error of a step, plus this share of the state
 
 
@@ -57,6 +67,20 @@ def reaction(log: Log, lags: dict[int, float]) -> dict[str, str]:
     }
 
 
+def saturation(log: Log, laws: Sequence[Law]) -> dict[str, str]:
+    found = []
+    for name, u, law in zip(log.names[log.n :], log.u.T, laws):
+        sides = [u[u <= law.limits[0]], u[u >= law.limits[1]]]
+        if limits := [f"{np.median(side):.3g}" for side in sides if len(side)]:
+            found.append(f"{name} rests at {' or '.join(limits)} in {1 - law.is_free(u).mean():.1%} of the rows")
+    if not found:
+        return {}
+    return {
+        "saturation": f"There is saturation: {', and '.join(found)}, while the feedback asks for more. Those rows bias "
+        "the gains. Gains from the other rows give the costs of the law without its limit." + ALLOW_FOR_IT
+    }
+
+
 def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     """Feedforward and drift."""
     faults, log = {}, smoothed.log
@@ -85,15 +109,20 @@ def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     return faults
 
 
-def offsets(windows: Windows, smoothed: Smoothed, laws: Sequence[Law], is_excited: bool) -> tuple[Array, list[int]]:
-    """The offsets x̄ and ū, from c = −A x̄ − B ū and d = F x̄ + ū, and the channels to name: none if they are absent."""
+def offsets(
+    windows: Windows, smoothed: Smoothed, laws: Sequence[Law], is_excited: bool
+) -> tuple[Array, list[int]] | None:
+    """The offsets x̄ and ū, from c = −A x̄ − B ū and d = F x̄ + ū, and the channels to name: none if they are absent.
+
+    None if the log is too poor to tell.
+    """
     log, n, m = windows.log, windows.log.n, windows.log.m
     # Without excitation B cannot be fitted, and A is then the closed loop's.
     Z = np.hstack([windows.Z if is_excited else windows.Z[:, :n], windows.duration])
     plant = windows.regression(Z, windows.noise, MOST_NOISE_SHARE)
     designs = [smoothed.regression(law, j) for j, law in enumerate(laws)]
     if plant is None or not smoothed.is_testable or not all(has_independent_columns(Z) for Z, _ in designs):
-        return np.zeros(n + m), []
+        return None
     fits = [BlockRegression.of(Z, y[:, None], smoothed.position).left_out[:, :, 0] for Z, y in designs]
     F, d = np.stack([-fit[:, :n] for fit in fits], axis=1), np.stack([fit[:, -1] for fit in fits], axis=1)
     size, estimates = column_spreads(np.hstack([log.x, log.u])), []
@@ -112,7 +141,7 @@ def offsets(windows: Windows, smoothed: Smoothed, laws: Sequence[Law], is_excite
     return np.mean(estimates, axis=0) * size, named.tolist()
 
 
-def contradicted(windows: Windows, plant: Plant) -> dict[str, str]:
+def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str, str]:
     """A right plant leaves only noise and disturbances, which neither the past nor the excitation can predict."""
     log, rows = windows.log, windows.steps.rows
     rates = log.sampling.rates(plant.A, np.hstack(plant.B))
@@ -131,17 +160,41 @@ def contradicted(windows: Windows, plant: Plant) -> dict[str, str]:
     # A short transient fills too few blocks for that test, but then most of the residual is predicted.
     left = residual - predictors @ least_squares(predictors, residual)
     is_predicted |= column_norms(left) < column_norms(residual) / 2
-    wrong = np.flatnonzero(is_predicted & (misfit > _CONTRADICTED * windows.misfit) & (misfit > INTEGRATION_ERROR))
-    if not len(wrong) or len(residual) < 2 * BLOCKS:
+    # The best plant absorbs part of a bend, so there the true one fits somewhat worse.
+    allowed = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
+    wrong = np.flatnonzero(is_predicted & (misfit > allowed * windows.misfit) & (misfit > INTEGRATION_ERROR))
+    if not len(wrong) or len(residual) < FEWEST_TO_TEST:
         return {}
     k = wrong[np.argmax(misfit[wrong])]
     text = (
         f"The log contradicts the given plant, which leaves {misfit[k]:.1%} of the motion of x[{k}] unexplained where "
-        f"the best plant leaves {windows.misfit[k]:.1%}. Check its units and the order of its states and players."
+        f"the best plant leaves {windows.misfit[k]:.1%}. "
     )
+    return {"plant": text + _why_contradicted(windows, rates, residual[:, k], k, misfit[k] - windows.misfit[k])}
+
+
+def _why_contradicted(windows: Windows, rates: Array, residual: Array, k: int, excess: float) -> str:
+    log = windows.log
+    of_reference = windows.sums(log.r[windows.steps.rows] * windows.steps.duration)
+    is_integrator = abs(rates[k, k]) <= _LEAK * np.abs(rates[: log.n]).max()
+    if is_integrator and norm(residual - of_reference @ least_squares(of_reference, residual)) < norm(residual) / 2:
+        return f"The reference explains most of that. {THROUGH_THE_INPUTS}"
+    if excess < _NEARLY_AS_WELL:
+        return "It is nearly right. Look for a parameter that is a little off, friction, or a filter on a sensor."
+    text = "Check its units and the order of its states and players."
     if not log.r.any():
         text += " The states may be errors from a reference: then log x itself, and pass the reference too."
-    return {"plant": text}
+    return text
+
+
+def nonlinear(bend: Bend | None) -> dict[str, str]:
+    if bend is None or not bend.shares.any():
+        return {}
+    sizes = ", ".join(f"{share:.1%} of the motion of x[{k}]" for k, share in enumerate(bend.shares) if share)
+    return {
+        "nonlinear": f"The plant is nonlinear: it behaves differently in small motions and in large ones, by {sizes}. "
+        "Dry friction, a dead zone or a spring that stiffens does that." + GIVE_THE_PLANT
+    }
 
 
 def unexplained(windows: Windows) -> dict[str, str]:
@@ -155,6 +208,7 @@ def unexplained(windows: Windows) -> dict[str, str]:
         return {
             "unexplained": f"A linear plant leaves {misfit[k]:.0%} of the motion of x[{k}] unexplained, which can bias "
             "it. Look for a missing state or input, nonlinearity, or heavy noise. Under disturbances, give the plant."
+            + (f" {THROUGH_THE_INPUTS}" if log.r.any() else "")
         }
     errors = np.abs(steps.rise - steps.Z @ windows.fit[:-1] - steps.duration * windows.fit[-1])
     scores = errors / (_JUMP * np.median(errors, axis=0) + _LEAST_JUMP * log.x.std(axis=0) + np.finfo(float).tiny)
@@ -178,3 +232,17 @@ def unlogged_probing(log: Log, inputs: Sequence[tuple[Array, Array]]) -> dict[st
         "unexplained, which biases estimated gains. If that part is probing, log it and pass it as probe. If the "
         "players follow a reference, pass that. Or give the gains."
     }
+
+
+def untested(smoothed: Smoothed, windows: Windows, is_excited: bool, could_run: dict[str, bool]) -> dict[str, str]:
+    """The kinds whose tests could not be run, with the reasons. ``could_run`` is what the caller knows of that."""
+    log, reasons = windows.log, dict[str, str]()
+    if not smoothed.is_testable:
+        reasons |= dict.fromkeys(["delay", "reaction"], "only lags at which the law is exact could show in this log.")
+        reasons |= dict.fromkeys(["drift", "feedforward"] if log.r.any() else ["drift"], TOO_POOR)
+    hold = ["hold"] if log.sampling.dt is None else []
+    if not is_excited:
+        reasons |= dict.fromkeys([*hold, "nonlinear"], "that needs probing, or a rich reference.")
+    elif not can_test_lags(windows):
+        reasons |= dict.fromkeys(hold, TOO_POOR)
+    return {kind: TOO_POOR for kind, was_run in could_run.items() if not was_run} | reasons

@@ -4,6 +4,7 @@
 
 Lags are a, b and c. Feedforward is any mixture of earlier and later values of r. Drift is a step of F at one time, and
 a parabola in time. Every set of these faults is fitted, and each fault must pay for itself by shrinking the misfit.
+An input may also have limits, and the law then holds only between them.
 """
 
 from dataclasses import dataclass, replace
@@ -21,10 +22,11 @@ from .windows import FEWEST_WINDOWS, OVERLAP, natural_width, window_shape
 
 LAGS = sorted({round(2 ** (k / 2)) for k in range(17)})  # those that a scan tries; from there, steps refine them
 MOST_NOISE_SHARE = 0.1  # of a regressor in a test; beyond it, the noise's bias would pass for a fault
+NO_LIMITS = (-np.inf, np.inf)
 _MOST_WINDOWS = 2000  # more would not sharpen a comparison of misfits
 _PRICE = 2.0  # of a fault: the factor by which it must shrink the mean square
 _PRICE_IF_SMOOTH = 4.0  # where a smooth residual remains, since any smooth term explains some of that
-_LEAST_MISFIT = 1e-3  # share of an input; less is rounding, and moves no weight
+LEAST_MISFIT = 1e-3  # share of an input; less is rounding, and moves no weight
 _WHOLE = 1.2  # whole lags are taken if their misfit is within this factor
 _EXACT = 20  # times below what the sensor noise would leave
 _INDEPENDENT = 1e-6  # least singular value of the reference's shifts; logs are often rounded to about this share
@@ -49,6 +51,14 @@ class Law:
     lags: Lags = Lags()
     feedforward: tuple[list[int], Array] | None = None
     change: int | None = None
+    limits: tuple[float, float] = NO_LIMITS
+
+    def is_free(self, u: Array) -> Array:
+        return (u > self.limits[0]) & (u < self.limits[1])
+
+    def less(self, offset: float) -> "Law":
+        """For the input with this offset taken out."""
+        return replace(self, limits=(self.limits[0] - offset, self.limits[1] - offset))
 
     @property
     def margins(self) -> tuple[int, int]:
@@ -67,14 +77,15 @@ class Law:
 class Smoothed:
     """The signals under a sliding window, and the ``rows`` at which the regression is taken.
 
-    ``noise`` is the variance of the sensor noise on each state.
+    ``noise`` is the variance of the sensor noise on each state. ``cut`` is what limits took off the inputs, and is put
+    back, because a window cannot leave single rows out.
     """
 
-    def __init__(self, log: Log, noise: Array) -> None:
+    def __init__(self, log: Log, noise: Array, cut: Array) -> None:
         self.log, self._noise, self.width = log, noise, natural_width(log, 2 * FEWEST_WINDOWS)
-        self.shape = window_shape(self.width) / window_shape(self.width).sum()
+        self.shape, self._cut = window_shape(self.width) / window_shape(self.width).sum(), cut
         self.x, self.u, self.w, self.r = (
-            correlate1d(each, self.shape, axis=0) for each in (log.x, log.u, log.w, log.r)
+            correlate1d(each, self.shape, axis=0) for each in (log.x, log.u + cut, log.w, log.r)
         )
         self.reach = min(log.longest // 20, LAGS[-1])  # the longest lag that is tried
         rows = log.rows(*[self.reach + self.width // 2 + 2] * 2)
@@ -107,15 +118,16 @@ class Smoothed:
         if Z.shape[1] > self._independent / 2:
             return np.inf
         square = np.mean((y - Z @ least_squares(Z, y)) ** 2) / (1 - Z.shape[1] / self._independent)
-        return float(square + _LEAST_MISFIT**2 * self.u[self.rows, j].var())
+        return float(square + LEAST_MISFIT**2 * self.u[self.rows, j].var())
 
     def _is_smooth(self, law: Law, j: int) -> bool:
         """Whether the misfit is well above that of white noise, such as the sensors'."""
         Z, y = self.regression(law, j)
         theta = least_squares(Z, y)[: self.log.n]
         (now, error, _), (then, next_error, _) = (law.terms(self.log, j, self.rows + k) for k in (0, 1))
+        now, then = now + self._cut[self.rows, j], then + self._cut[self.rows + 1, j]
         white = np.mean((then - now - (next_error - error) @ theta) ** 2) / 2 * np.sum(self.shape**2)
-        return self.misfit(law, j) > _PRICE * (white + _LEAST_MISFIT**2 * self.u[self.rows, j].var())
+        return self.misfit(law, j) > _PRICE * (white + LEAST_MISFIT**2 * self.u[self.rows, j].var())
 
     def best_law(self, j: int) -> Law:
         """The set of faults that explains input j best, at its price."""
@@ -161,12 +173,7 @@ class Smoothed:
 
     def _lagged(self, law: Law, j: int) -> Law:
         """The law at its best lags: scan whole ones, refine them, and round them where that costs little."""
-        # Directions in (state, reference, probing) that can be told apart.
-        moves = [np.array([1.0, 1.0, 0.0])]
-        if np.ptp(self.log.r, axis=0).any() and not law.feedforward:
-            moves.append(np.array([0.0, 1.0, 0.0]))
-        if self.log.w[:, j].any():
-            moves.append(np.array([0.0, 0.0, 1.0]))
+        moves = lag_moves(self.log, law, j)
 
         def at(sizes: Array) -> Law:
             return replace(law, lags=Lags(*np.clip(sizes @ moves, -self.reach, self.reach).tolist()))
@@ -205,12 +212,14 @@ class Smoothed:
         return [-theta[n : 2 * n], -theta[n : 2 * n] - theta[:n]]
 
 
-def sample_residual(log: Log, law: Law, j: int) -> tuple[Array, Array]:
-    """Input j at each sample, and what its law without drift leaves of it."""
-    rows = log.rows(*law.margins)
-    feedback, error, ahead = law.terms(log, j, rows)
-    Z = np.column_stack([error, ahead, np.ones(len(rows))])
-    return log.u[rows, j], feedback - Z @ least_squares(Z, feedback)
+def lag_moves(log: Log, law: Law, j: int) -> list[Array]:
+    """The directions in the lags (state, reference, probing) that can be told apart."""
+    moves = [np.array([1.0, 1.0, 0.0])]
+    if np.ptp(log.r, axis=0).any() and not law.feedforward:
+        moves.append(np.array([0.0, 1.0, 0.0]))
+    if log.w[:, j].any():
+        moves.append(np.array([0.0, 0.0, 1.0]))
+    return moves
 
 
 def smooth_share(u: Array, residual: Array) -> float:

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._base.linalg import EPS, Array, column_norms, least_squares, norm
 from .._game.plant import Plant
-from .block_regression import BLOCKS, BlockRegression, is_significant, jackknife_error, predicted
+from .block_regression import BlockRegression, is_significant, jackknife_error, predicted
 from .feedback_law import LAGS, MOST_NOISE_SHARE
 from .log import Log, at_lag, margins
-from .windows import Windows
+from .windows import FEWEST_TO_TEST, Windows
 
 LEAST_SHIFT = 0.2  # samples; less is within the error of integration, and is rounded away
 INTEGRATION_ERROR = 2e-3  # share of a state's motion that splines may get wrong, as across the kinks of held inputs
@@ -74,12 +74,22 @@ def _push(log: Log) -> Array:
     return (log.w if log.has_probe else log.u - error @ theta) - log.r @ theta[:-1]
 
 
+def _with_rate_of_push(windows: Windows) -> tuple[Array, BlockRegression | None]:
+    """The plant's regressors with the terms in u̇ last, and their fit if the log is good enough for one."""
+    rows, push = windows.steps.rows, _push(windows.log)
+    Z = np.hstack([windows.Z, windows.duration, windows.sums(push[rows + 1] - push[rows])])
+    is_long = len(Z) >= max(FEWEST_TO_TEST, 4 * Z.shape[1])
+    return Z, windows.regression(Z, windows.noise, MOST_NOISE_SHARE) if is_long else None
+
+
+def can_test_lags(windows: Windows) -> bool:
+    return _with_rate_of_push(windows)[1] is not None
+
+
 def _shift(windows: Windows, groups: Sequence[Array], known: Array) -> Array | None:
     """The lateness of the group that best accounts for the terms in u̇, if it is significant."""
-    log, rows, push = windows.log, windows.steps.rows, _push(windows.log)
-    n, m, Z = log.n, log.m, np.hstack([windows.Z, windows.duration, windows.sums(push[rows + 1] - push[rows])])
-    fit = windows.regression(Z, windows.noise, MOST_NOISE_SHARE)
-    if fit is None or len(Z) < max(2 * BLOCKS, 4 * Z.shape[1]):
+    n, m, (Z, fit) = windows.log.n, windows.log.m, _with_rate_of_push(windows)
+    if fit is None:
         return None
     B, terms = fit.left_out[:, n : n + m], -fit.left_out[:, -m:] / windows.steps.typical
     blur = INTEGRATION_ERROR * np.outer(1 / column_norms(Z[:, -m:]), column_norms(windows.rise)) / windows.steps.typical

@@ -14,6 +14,7 @@ from .step_equations import StepIntegrals
 
 OVERLAP = 4  # windows that cover each step
 FEWEST_WINDOWS = OVERLAP * BLOCKS  # one whole window for each block
+FEWEST_TO_TEST = 2 * BLOCKS  # with fewer windows, the blocks give no standard error that a test could trust
 _NARROWEST, _WIDTH_PER_PACE = 8, 4  # steps, and times the inputs' pace; much wider would average the probing away
 
 

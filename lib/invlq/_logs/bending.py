@@ -1,0 +1,60 @@
+"""Whether the plant is linear. A linear one behaves alike in small motions and large ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from .._base.linalg import Array, column_spreads, least_squares
+from .block_regression import BLOCKS, BlockRegression, has_independent_columns
+from .windows import FEWEST_TO_TEST, Windows
+
+_SMALL = 0.5  # standard deviations, within which a motion counts as small
+_MOST_TERMS = BLOCKS // 2  # whose covariance the blocks can still estimate
+_ALARM = 1e-4  # p-value for each state
+_LEAST_SHARE = 1e-3  # of a state's motion; the error of integration can look like less
+
+
+class Bend(NamedTuple):
+    """``slopes`` is [A, B]ᵀ in small motions less that in large ones, and zero for the states that do not bend.
+
+    ``shares`` is how much of each state's motion that explains.
+    """
+
+    slopes: Array
+    shares: Array
+
+
+def bend_of(windows: Windows) -> Bend | None:
+    """Add each state and input to the plant's regression again, centred and clipped. None if the log is too poor.
+
+    Each state's added terms are tested together by Hotelling's T², with their covariance from leaving out blocks.
+    """
+    steps, count = windows.steps, windows.steps.unknowns
+    signals = steps.Z / steps.duration
+    limit = _SMALL * column_spreads(signals)
+    terms = windows.sums(np.clip(signals - signals.mean(axis=0), -limit, limit) * steps.duration)
+    linear = np.hstack([windows.Z, windows.duration])
+    # A signal of two levels is linear in its clipped self, and so can show no bend.
+    beyond_linear = terms - linear @ least_squares(linear, terms)
+    used = np.flatnonzero(column_spreads(beyond_linear) > _LEAST_SHARE * column_spreads(terms))
+    Z = np.hstack([terms[:, used], linear])
+    is_long = len(Z) >= max(FEWEST_TO_TEST, 4 * Z.shape[1])
+    if not (is_long and 0 < len(used) <= _MOST_TERMS and has_independent_columns(Z)):
+        return None
+    left_out = BlockRegression.of(Z, windows.rise, windows.position).left_out[:, : len(used)]
+    slopes = np.zeros((count, steps.n))
+    slopes[used] = left_out.mean(axis=0)
+    shares = windows.share(beyond_linear @ slopes)
+    p_values = np.array([_p_value(left_out[:, :, k]) for k in range(steps.n)])
+    bends = (p_values < _ALARM) & (shares > _LEAST_SHARE)
+    return Bend(slopes * bends, shares * bends)
+
+
+def _p_value(left_out: Array) -> float:
+    """That of the estimates being zero, from their values with one block left out."""
+    count, size = left_out.shape[1], column_spreads(left_out)
+    covariance = np.atleast_2d(np.cov(left_out / size, rowvar=False, bias=True)) * (BLOCKS - 1)
+    mean = left_out.mean(axis=0) / size
+    t_square = mean @ np.linalg.pinv(covariance, hermitian=True) @ mean
+    return float(fdtrc(count, BLOCKS - count, t_square * (BLOCKS - count) / ((BLOCKS - 1) * count)))

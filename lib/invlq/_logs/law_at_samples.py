@@ -1,0 +1,76 @@
+"""The feedback's regression on the samples themselves, for what smoothing would hide."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.linalg import Array, least_squares
+from .block_regression import BLOCKS
+from .feedback_law import LEAST_MISFIT, Lags, Law, lag_moves
+from .log import Log
+
+_WHOLE_LAGS = 8  # firmware and loggers are late by a few rows
+_MOST_ROWS = 2000  # more would not sharpen a comparison of misfits
+_PRICE = 4.0  # the factor by which lags must shrink the mean square, and undercut that of the sensor noise
+
+
+def sample_residual(log: Log, law: Law, j: int) -> tuple[Array, Array]:
+    """Input j at each sample within its limits, and what its law without drift leaves of it."""
+    rows = log.rows(*law.margins)
+    rows = rows[law.is_free(log.u[rows, j])]
+    Z, feedback = sample_regression(log, law, j, rows)
+    return log.u[rows, j], feedback - Z @ least_squares(Z, feedback)
+
+
+def sample_regression(log: Log, law: Law, j: int, rows: Array) -> tuple[Array, Array]:
+    """Z and y at these samples themselves, without drift."""
+    feedback, error, ahead = law.terms(log, j, rows)
+    return np.column_stack([error, ahead, np.ones(len(rows))]), feedback
+
+
+def whole_lags(log: Log, plain: Law, j: int) -> Law:
+    """The law at the whole lags that fit the samples themselves best."""
+    reach, best = _whole_reach(log), np.zeros(3)
+    shifts, rows = sorted(range(-reach, reach + 1), key=abs), _some_rows(log, plain, j)
+
+    def at(lags: Array) -> Law:
+        return replace(plain, lags=Lags(*lags.tolist()))
+
+    # A late input may or may not take its probing along. Then the reference and the probing are tried by themselves.
+    first, *others = lag_moves(log, plain, j)
+    for moves in [[first, first + [0, 0, log.w[:, j].any()]], *([move] for move in others)]:
+        candidates = [best + shift * move for shift in shifts for move in moves]
+        best = min(candidates, key=lambda lags: _sample_fit(log, at(lags), j, rows)[0])
+    return at(best)
+
+
+def exact_lags(log: Log, plain: Law, j: int, noise: Array) -> Law:
+    """The law at the lags where the controller saw these very samples, if there are such lags.
+
+    A speed that is a difference of positions is mostly noise, and smoothing removes the trace that this leaves in the
+    input. At the right lags that trace is explained too, so less is left than the sensor noise would leave.
+    """
+    lagged, rows = whole_lags(log, plain, j), _some_rows(log, plain, j)
+    misfit, gain = _sample_fit(log, lagged, j, rows)
+    is_exact = _PRICE * misfit < min(_sample_fit(log, plain, j, rows)[0], float(gain**2 @ noise))
+    return lagged if is_exact else plain
+
+
+def _whole_reach(log: Log) -> int:
+    return min(log.longest // 20, _WHOLE_LAGS)
+
+
+def _some_rows(log: Log, law: Law, j: int) -> Array:
+    """Enough rows within the limits to compare lags on."""
+    rows = log.rows(*[2 * _whole_reach(log)] * 2)
+    rows = rows[law.is_free(log.u[rows, j])]
+    return rows[:: len(rows) // _MOST_ROWS + 1]
+
+
+def _sample_fit(log: Log, law: Law, j: int, rows: Array) -> tuple[float, Array]:
+    """The mean square that is left, which is infinite on too few rows, and the gain."""
+    if len(rows) < max(BLOCKS, 5 * log.n):
+        return np.inf, np.zeros(log.n)
+    Z, y = sample_regression(log, law, j, rows)
+    theta = least_squares(Z, y)
+    return float(np.mean((y - Z @ theta) ** 2) + LEAST_MISFIT**2 * y.var()), theta[: log.n]

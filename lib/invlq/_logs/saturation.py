@@ -1,0 +1,47 @@
+"""An input at its limit: it rests at its largest or smallest value, while its law asks for more."""
+
+import numpy as np
+
+from .._base.linalg import Array, least_squares, norm
+from .feedback_law import NO_LIMITS, Law
+from .law_at_samples import sample_regression, whole_lags
+from .log import Log
+
+_SAME = 1e-9  # of the input's range; values that differ by less are one level
+_FEWEST_ROWS = 5  # at one extreme
+_BAND = 6  # times the step from an extreme sample to its neighbour, which then holds all the noise of a measured input
+_CROWDED = 4  # times the rows in the next band; a smooth peak has about 2.4
+_FEWEST_LEVELS = 10  # an input with fewer is a relay's, whose gain the other rows do not show
+_ASKS_FOR_MORE = 2.0  # times what the law leaves of the other rows
+
+
+def limited_law(log: Log, j: int) -> tuple[Law, Array]:
+    """The plain law with the limits of input j, and at each row how much they take off it."""
+    u, cut = log.u[:, j], np.zeros(len(log.t))
+    resting = Law(limits=(-_plateau(-u), _plateau(u)))
+    if resting.limits == NO_LIMITS or len(np.unique(u)) < _FEWEST_LEVELS:
+        return Law(), cut
+    law = whole_lags(log, resting, j)
+    rows = log.rows(*law.margins)
+    (Z, feedback), is_free = sample_regression(log, law, j, rows), law.is_free(u[rows])
+    if is_free.sum() < 2 * Z.shape[1]:
+        return Law(), cut
+    # Fit the law between the limits, and see what it asks for at each.
+    asked = Z @ least_squares(Z[is_free], feedback[is_free]) - feedback
+    scatter, limits = norm(asked[is_free]) / is_free.sum() ** 0.5 + _SAME * np.ptp(u), list(NO_LIMITS)
+    for side, sign in enumerate((-1, 1)):
+        at_limit = sign * u[rows] >= sign * law.limits[side]
+        if at_limit.any() and sign * asked[at_limit].mean() > _ASKS_FOR_MORE * scatter:
+            limits[side], cut[rows[at_limit]] = law.limits[side], asked[at_limit]
+    return Law(limits=(limits[0], limits[1])), cut
+
+
+def _plateau(u: Array) -> float:
+    """The lower edge of a crowd of rows at the largest value, or inf if there is none."""
+    if len(u) <= _FEWEST_ROWS:
+        return np.inf
+    steps = np.abs(np.diff(u, prepend=np.inf, append=np.inf))
+    highest = np.argpartition(u, -_FEWEST_ROWS)[-_FEWEST_ROWS:]
+    band = _BAND * np.median(np.minimum(steps[highest], steps[highest + 1])) + _SAME * np.ptp(u)
+    top, below = (int(np.sum(u >= u.max() - k * band)) for k in (1, 2))
+    return float(u.max() - band) if top >= max(_FEWEST_ROWS, _CROWDED * (below - top)) else np.inf
