@@ -264,11 +264,13 @@ def test_noisy_sensor_does_not_spoil_a_good_one():
     assert found == pytest.approx(true, abs=7e-5)
 
 
-def test_faint_hum_adds_no_states():
+@pytest.mark.parametrize("size", [0.001, pytest.param(0.01, marks=pytest.mark.long)])
+def test_faint_hum_adds_no_states(size):
     run = simulate(MASSES.plant, MASSES.K, 100, 0.05, hold=True)
-    z = run.x[:, :2] + 0.001 * np.sin(np.outer(run.t, [2, 3.1]))
-    with pytest.warns(DataWarning, match="order is unclear"):
+    z = run.x[:, :2] + size * np.sin(np.outer(run.t, [2, 3.1]))
+    with pytest.warns(DataWarning) as caught:
         assert identify_plant(Recording(run.t, z, run.u, True, probe=run.probe), order="auto").n_states == 4
+    assert "order is unclear" in str(caught[0].message) and len(caught) == 1 + (size > 0.001)
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@
 x⁺ = A_cl x + B w,        [z, u − w] = [H; −F] x + noise,        and then A = A_cl + B F.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -14,6 +14,7 @@ from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, column_norms, column_spreads, least_squares, norm, row_rank, split_into
 from .._game.plant import Identification, Plant
+from .._logs.faults import FROM_THE_REFERENCE
 from .._logs.feedback_law import smooth_share
 from .._logs.log import channel_names
 from .._signals.recording import Recording
@@ -21,7 +22,7 @@ from .._signals.sampling import Sampling
 from .even_log import EvenLog
 from .kalman import free_response, recursion, without_transients
 from .scoring import Innovations, maximize
-from .subspace import subspace_estimate
+from .subspace import Subspace, subspace_estimate
 
 _LEAST_NOISE = 1e-3  # share of a signal; one without noise would get all the weight
 _POOR_FIT = 0.2  # share of a signal; sensors are seldom that noisy
@@ -29,6 +30,19 @@ _REWEIGHTINGS, _MOST_STEPS = 2, 15  # the first errors are those of a rough mode
 _SETTLED = 0.1  # gain in log-likelihood that a step still promises
 _MEANS_PER_PACE = 10  # enough to follow modes well above the pace of the outputs
 _MOST_CONDITION = 1e4  # of the sensors; as states, less independent ones would magnify the plant's error
+_WORTH_A_STATE = 1.2  # the factor by which more states must shrink the errors; fitting noise gains a few percent
+_EXPLAINED = 5e-3  # share of a signal; errors below this are not worth a state
+_DIED_OUT = 0.05  # share of a mode that is left
+_PATIENCE = 2  # orders without that gain, since a pair of complex poles needs two
+
+
+class _Fit(NamedTuple):
+    A: Array
+    B: Array
+    H: Array
+    errors: Array
+    offsets: Array
+    dies_out: bool  # whether every mode of the closed loop does, within the longest run
 
 
 def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_offsets: bool, progress: bool) -> Plant:
@@ -44,13 +58,24 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
     signals = log.signals
     scale = column_spreads(signals)
     signals = signals / scale
-    transition, outputs, singular, pace, doubts = subspace_estimate(log, signals, order)
-    A_cl, B, outputs, errors, offsets = _output_error(log, signals, transition, outputs, pace, fit_offsets, progress)
-    H, minus_F = split_into(outputs * scale[:, None], [log.z.shape[1], log.u.shape[1]], axis=0)
-    A = A_cl - B @ minus_F
-    if log.sampling.hold and log.sampling.dt is None:
-        A, B = _unsampled(A, B, log.sampling.step)
-    A, B, H = _signals_first(A, B, H)
+    subspace = subspace_estimate(log, signals, order)
+
+    def fitted(n: int) -> _Fit:
+        first = subspace.realization(n)
+        A_cl, B, outputs, errors, offsets = _output_error(log, signals, *first, subspace.pace, fit_offsets, progress)
+        H, minus_F = split_into(outputs * scale[:, None], [log.z.shape[1], log.u.shape[1]], axis=0)
+        A = A_cl - B @ minus_F
+        if log.sampling.hold and log.sampling.dt is None:
+            A, B = _unsampled(A, B, log.sampling.step)
+        poles = np.linalg.eigvals(A_cl if log.sampling.hold else la.expm(log.sampling.step * A_cl))
+        return _Fit(*_signals_first(A, B, H), errors, offsets, np.abs(poles).max() ** max(log.lengths) < _DIED_OUT)
+
+    if order == "auto":
+        A, B, H, errors, offsets, _ = _best_order(fitted, subspace, signals)
+        doubts = subspace.doubts(len(A), was_given=False)
+    else:
+        doubts = subspace.doubts(order, was_given=True)
+        A, B, H, errors, offsets, _ = fitted(order)
     for i, C_i in enumerate(C):
         if row_rank(C_i @ H) < len(C_i):
             raise InputError(
@@ -59,7 +84,8 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
             )
     doubts = log.notes + doubts + _misfit_doubts(signals, errors, channel_names(recordings[0], "z"))
     warn_about_data(doubts)
-    notes = []
+    is_probed = any(w.any() for each in recordings for w in each.probe or [])
+    notes = [] if is_probed else [FROM_THE_REFERENCE]
     if fit_offsets:
         notes.append(f"Corrected: the offsets on the signals and inputs are {numbers(offsets * scale, '.3g')}.")
     noise = errors.std(axis=0)[: len(H)]
@@ -70,11 +96,32 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
         sensor_noise=noise * scale[: len(H)],
         residual=float(noise.max()),
         notes=notes + doubts,
-        singular_values=singular,
+        singular_values=subspace.singular,
         sensors=H,
     )
     B_i = split_into(B, recordings[0].input_sizes, axis=1)
     return Plant(A, B_i, [C_i @ H for C_i in C], log.sampling.dt, identification=report)
+
+
+def _best_order(fitted: Callable[[int], _Fit], subspace: Subspace, signals: Array) -> _Fit:
+    """Fit the orders from the lowest up, and keep the last that explains the log clearly better."""
+    (first, is_clear), best, least, failures = subspace.least_order(), None, np.inf, []
+    for n in range(first, len(subspace.singular)):
+        if best is not None and (n > len(best.A) + _PATIENCE or least < _WORTH_A_STATE * _EXPLAINED):
+            break
+        try:
+            fit = fitted(n)
+        except (ExcitationError, la.LinAlgError) as error:  # a state that is fitted to noise may be like no plant's
+            failures.append(error)
+            continue
+        if n == first and is_clear and not any(map(smooth_share, signals.T, fit.errors.T)):
+            return fit
+        size = np.exp(np.mean(np.log(np.hypot(fit.errors.std(axis=0), _EXPLAINED))))
+        if best is None or (fit.dies_out and size * _WORTH_A_STATE < least):  # a mode that lasts is a hum
+            best, least = fit, size
+    if best is None:
+        raise failures[0]
+    return best
 
 
 def _with_reference_as_probing(recordings: Sequence[Recording]) -> list[Recording]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,62 @@ _FORGOTTEN = 1e-7  # of an unknown initial state, in the filters
 _DECORRELATED = 0.5  # of the correlation at lag one, which white noise does not inflate
 
 
-def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array, Array, int, list[str]]:
-    """The closed loop's transition and outputs, by MOESP with the probing as the instrument.
+@dataclass(frozen=True)
+class Subspace:
+    """The directions of the response and their ``singular`` values, beside the ``floor`` that noise accounts for.
 
-    Then come the singular values, the pace of the outputs in samples, and doubts.
+    ``pace`` is that of the outputs, in samples, and ``alpha`` is the all-pass filter's.
+    """
+
+    directions: Array
+    singular: Array
+    floor: float
+    outputs: int
+    pace: int
+    alpha: float
+
+    def realization(self, n: int) -> tuple[Array, Array]:
+        """The closed loop's transition and outputs, with n states."""
+        # The leading vectors span [H; H T; H T²; ...] for the transition T in q: each block is the one above times T.
+        observability, p = self.directions[:, :n] * np.sqrt(self.singular[:n]), self.outputs
+        T, identity = np.linalg.lstsq(observability[:-p], observability[p:])[0], np.eye(n)
+        return np.linalg.solve(identity + self.alpha * T, T + self.alpha * identity), observability[:p]
+
+    @property
+    def above(self) -> int:
+        """How many singular values are clearly above the noise."""
+        return int(np.sum(self.singular > _ABOVE_NOISE * self.floor))
+
+    def least_order(self) -> tuple[int, bool]:
+        """The order that the singular values suggest, and whether a clear gap parts those from the noise."""
+        if not self.above:
+            raise ExcitationError(
+                "The response to the probing is lost in the noise. Probe harder, or record for longer."
+            )
+        gaps = self.singular[:-1] / np.maximum(self.singular[1:], self.floor)
+        last = min(self.above, len(gaps))
+        if gaps[last - 1] >= _CLEAR_GAP:
+            return last, last == self.above
+        clear = np.flatnonzero(gaps[:last] >= _CLEAR_GAP**2)  # take the last clear gap, or the widest
+        return int(clear[-1] if len(clear) else np.argmax(gaps[:last])) + 1, False
+
+    def doubts(self, order: int, was_given: bool) -> list[str]:
+        shown, (least, is_clear) = numbers(self.singular[: self.above + 2], ".2g"), self.least_order()
+        evidence = f"The singular values are {shown}, and noise accounts for {self.floor:.2g}."
+        if not was_given:
+            unclear = f"The order is unclear, and {order} was taken. {evidence} Probe harder, or give the order."
+            return [] if is_clear and order == least else [unclear]
+        if order > len(self.singular):
+            raise InputError(f"order = {order} is more than this log can show; it allows {len(self.singular)}.")
+        if order > self.above:
+            return [
+                f"The log shows only {self.above} of the {order} states; the others are fitted to noise. {evidence}"
+            ]
+        return [f"The log shows {least} states, not {order}. {evidence}"] if order < least else []
+
+
+def subspace_estimate(log: EvenLog, y: Array, order: Any) -> Subspace:
+    """MOESP, with the probing as the instrument.
 
     Delays of single samples would all look alike in a finely sampled log. So the all-pass q = (z⁻¹ − α)/(1 − α z⁻¹)
     takes the place of the delay, with α at the pace of the outputs. In q, the loop has the same order.
@@ -45,17 +98,8 @@ def subspace_estimate(log: EvenLog, y: Array, order: Any) -> tuple[Array, Array,
     U, singular, _ = np.linalg.svd(factor[present + 1 : known, known:].T, full_matrices=False)
     # What no probing explains is noise. This much of it would leak into as many directions as the instruments have.
     floor = np.linalg.norm(factor[known:, known:], 2) * (present / len(table)) ** 0.5
-    n, doubts = _order(singular / singular[0], max(floor / singular[0], _SMALLEST_SINGULAR), order)
-    # The leading vectors span [H; H T; H T²; ...] for the transition T in q: each block is the one above times T.
-    observability, p = U[:, :n] * np.sqrt(singular[:n] / singular[0]), y.shape[1]
-    T, identity = np.linalg.lstsq(observability[:-p], observability[p:])[0], np.eye(n)
-    return (
-        np.linalg.solve(identity + alpha * T, T + alpha * identity),
-        observability[:p],
-        singular / singular[0],
-        pace,
-        doubts,
-    )
+    singular, floor = singular / singular[0], max(floor / singular[0], _SMALLEST_SINGULAR)
+    return Subspace(U, singular, floor, y.shape[1], pace, alpha)
 
 
 def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[int, float, int]:
@@ -79,26 +123,3 @@ def _all_pass_chain(signal: Array, alpha: float, count: int) -> list[Array]:
     while len(chain) < count:
         chain.append(lfilter([-alpha, 1], [1, -alpha], chain[-1], axis=0))
     return chain
-
-
-def _order(singular: Array, floor: float, order: Any) -> tuple[int, list[str]]:
-    """The order is the number of singular values clearly above the noise."""
-    above = int(np.sum(singular > _ABOVE_NOISE * floor))
-    if not above:
-        raise ExcitationError("The response to the probing is lost in the noise. Probe harder, or record for longer.")
-    gaps = singular[:-1] / np.maximum(singular[1:], floor)
-    found = min(above, len(gaps))
-    if gaps[found - 1] < _CLEAR_GAP:  # there is no edge at the noise, so take the last clear one, or the widest
-        clear = np.flatnonzero(gaps[:found] >= _CLEAR_GAP**2)
-        found = int(clear[-1] if len(clear) else np.argmax(gaps[:found])) + 1
-    evidence = f"The singular values are {numbers(singular[: above + 2], '.2g')}, and noise accounts for {floor:.2g}."
-    if order == "auto":
-        is_clear = found == above and gaps[found - 1] >= _CLEAR_GAP
-        return found, [] if is_clear else [
-            f"The order is unclear, and {found} was taken. {evidence} Probe harder, or give the order."
-        ]
-    if order > len(singular):
-        raise InputError(f"order = {order} is more than this log can show; it allows {len(singular)}.")
-    if order > above:
-        return order, [f"The log shows only {above} of the {order} states; the others are fitted to noise. {evidence}"]
-    return order, [f"The log shows {found} states, not {order}. {evidence}"] if order < found else []
