@@ -107,6 +107,14 @@ def test_saturation_beside_a_lag_an_offset_or_noise_on_the_input():
         assert weights(sled(limits=(-1.5, 1.5), lag=2), correct=True) == pytest.approx(WEIGHTS, rel=0.01)
 
 
+def test_limit_that_is_met_in_single_rows_is_found():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(SAMPLES, 2)), 5 * rng.normal(size=SAMPLES)
+    asked = w - x @ K
+    log = Recording(T, x, [np.clip(asked, np.sort(asked)[2], 8)], hold=True, probe=[w])
+    assert estimate_gains(log, correct=True).K[0][0] == pytest.approx(K, rel=1e-9)
+
+
 def test_rounded_input_a_relay_and_rest_are_no_saturation():
     log, release = sled(), simulate(Plant(-1, [1]), [2], 30, x0=-1, probing=None)
     at_rest = Recording(release.t, release.x, [release.u[0].round(3)])

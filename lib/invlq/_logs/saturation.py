@@ -3,12 +3,13 @@
 import numpy as np
 
 from .._base.linalg import Array, least_squares, norm
+from .block_regression import SIGNIFICANT
 from .feedback_law import NO_LIMITS, Law
 from .law_at_samples import sample_regression, whole_lags
 from .log import Log
 
 _SAME = 1e-9  # of the input's range; values that differ by less are one level
-_FEWEST_ROWS = 5  # at one extreme
+_FEWEST_ROWS = 5  # in a band at one extreme
 _BAND = 6  # times the step from an extreme sample to its neighbour, which then holds all the noise of a measured input
 _CROWDED = 4  # times the rows in the next band; a smooth peak has about 2.4
 _FEWEST_LEVELS = 10  # an input with fewer is a relay's, whose gain the other rows do not show
@@ -31,7 +32,8 @@ def limited_law(log: Log, j: int) -> tuple[Law, Array]:
     scatter, limits = norm(asked[is_free]) / is_free.sum() ** 0.5 + _SAME * np.ptp(u), list(NO_LIMITS)
     for side, sign in enumerate((-1, 1)):
         at_limit = sign * u[rows] >= sign * law.limits[side]
-        if at_limit.any() and sign * asked[at_limit].mean() > _ASKS_FOR_MORE * scatter:
+        count = at_limit.sum()
+        if count and sign * asked[at_limit].mean() > max(_ASKS_FOR_MORE, SIGNIFICANT / count**0.5) * scatter:
             limits[side], cut[rows[at_limit]] = law.limits[side], asked[at_limit]
     return Law(limits=(limits[0], limits[1])), cut
 
@@ -40,8 +42,11 @@ def _plateau(u: Array) -> float:
     """The lower edge of a crowd of rows at the largest value, or inf if there is none."""
     if len(u) <= _FEWEST_ROWS:
         return np.inf
+    if np.sum(u >= (edge := u.max() - _SAME * np.ptp(u))) > 1:
+        return float(edge)
+    # A measured input has noise, which spreads the crowd over a band.
     steps = np.abs(np.diff(u, prepend=np.inf, append=np.inf))
     highest = np.argpartition(u, -_FEWEST_ROWS)[-_FEWEST_ROWS:]
-    band = _BAND * np.median(np.minimum(steps[highest], steps[highest + 1])) + _SAME * np.ptp(u)
+    band = _BAND * np.median(np.minimum(steps[highest], steps[highest + 1]))
     top, below = (int(np.sum(u >= u.max() - k * band)) for k in (1, 2))
     return float(u.max() - band) if top >= max(_FEWEST_ROWS, _CROWDED * (below - top)) else np.inf
