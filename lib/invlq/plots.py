@@ -106,7 +106,7 @@ def _marker(k: int, x: Any) -> str:
 
 def _finish(axes: Any, x: Any, labels: dict[str, Any]) -> None:
     axes.set(**labels)
-    if np.asarray(x).dtype.kind == "i" and axes.get_xscale() == "linear":
+    if np.asarray(x).dtype.kind == "i" and axes.get_xscale() == "linear" and "xticks" not in labels:
         axes.xaxis.get_major_locator().set_params(integer=True)
     placement = {}
     if len(x) > _LONG:  # no corner is free, so make room above
