@@ -42,6 +42,7 @@ CHANGED = {
     "13": {"minutes": 30, "seed": 2},
     "14": {"seed": 3},
     "15": {"steps": 20, "seed": 1, "repeats": 15},
+    "16": {"swing": 1, "seed": 1, "repeats": 20},
 }
 LESSONS = NOTEBOOKS[:9] + NOTEBOOKS[11:]
 
@@ -211,6 +212,12 @@ def test_finite_horizon_on_a_file_of_trials(tmp_path):
     options = {"trial": "run", "states": "[p, v]", "inputs": "[[a, b]]", "noise": 1e-5, "steps": 12, "repeats": 10}
     text = run("15", tmp_path, path="reach.csv", model="arm.mat", **options)
     assert re.search(r"feedback fits.*\n  player 1: 4 ± \S+ 2 ± \S+ 20 ± \S+ 5 ± ", text)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("swing", "seed"), [(0.1, 2), (2.5, 3), (3, 4)])
+def test_nonlinear_lesson_holds_over_its_range_of_swings(swing, seed, tmp_path):
+    assert "Free directions of a diagonal Q_1: 0" in run("16", tmp_path, swing=swing, seed=seed, repeats=20)
 
 
 def test_papermill_skips_the_sliders_and_nothing_else():
