@@ -33,7 +33,7 @@ CHANGED = {
     "04": {"turn": 1.5, "workers": 1, "model": "paper_example(2)"},
     "05": {"shift": -2},
     "06": {"decimals": 2},
-    "07": {"states": 3, "seeds": 3},
+    "07": {"states": 3, "seeds": 12},
     "08": {"time_range": "[50, 450]"},
     "09": {"structure": "full", "hold": "false", "resamples": 20},
     "10": {"full": "false", "repeats": 1},
