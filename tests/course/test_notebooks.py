@@ -314,7 +314,8 @@ def test_tracked_file_without_times(tmp_path):
     options = {"path": "log.csv", "time": "None", "dt": 0.01, "states": "[p, v]", "inputs": "[a, b]", "hold": "false"}
     options |= {"reference": "[goal, None]", "model": "cart.json"}
     assert re.search(
-        r"u\[0\] 1 sample.s. late.*\nplayer 1 has the weights \[(8\.|7\.9)", run("14", tmp_path, **options)
+        r"u\[0\] 1 sample.s. late.*\n(Not tested.*\n)?player 1 has the weights \[(8\.|7\.9)",
+        run("14", tmp_path, **options),
     )
     assert "support these costs" in run("09", tmp_path, correct=True, resamples=20, **options)
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, cart.game.Q, 0.05)

@@ -17,7 +17,7 @@ from .windows import FEWEST_TO_TEST, Windows
 
 ALLOW_FOR_IT = " Pass correct=True to allow for it."
 GIVE_THE_PLANT = " That biases an identified plant. Give the plant, or take the friction out of the logged input."
-TOO_POOR = "the log is too short, or moves too little beyond its noise."
+TOO_POOR = "the log is too short, or in some direction moves too little beyond its noise."
 THROUGH_THE_INPUTS = (
     "The reference must act on the plant only through the inputs. With integral action it also drives the state "
     "z = ∫(y − r): log z + ∫r as that state, and ∫r as its reference."
