@@ -23,6 +23,7 @@ _SURELY_DAYS, _LIKELY_DAYS = 5e-5, 1e-3  # no clock in seconds ticks this fast a
 _CLOCK = re.compile(r"\d{1,2}:\d\d[\d:.,]*( ?[AaPp][Mm])?$")
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:")
 _DAY_AND_MONTH = r"^(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})(?!\d),?"
+FIRST_DAY = datetime(1899, 12, 30)  # a spreadsheet's day zero
 _FILLER = re.compile(r"[ T]00:00:00(\+00:00)?$|^0 days ")  # what pandas adds to a date alone, and to a time alone
 
 
@@ -97,7 +98,7 @@ def joined(parts: Sequence[Any]) -> list[str]:
 
 def _part_of_stamp(cell: Any) -> str:
     if isinstance(cell, Typed) and cell.is_date:
-        moment = datetime(1899, 12, 30) + timedelta(days=cell.value)  # a spreadsheet's day zero
+        moment = FIRST_DAY + timedelta(days=cell.value)
         return moment.strftime("%H:%M:%S.%f" if cell.value < 1 else "%Y-%m-%d")
     if isinstance(cell, str):
         return _FILLER.sub("", cell.strip())

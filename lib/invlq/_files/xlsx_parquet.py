@@ -3,7 +3,7 @@
 import warnings
 import zipfile
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,10 @@ from .._base.errors import InputError, require
 from .._columns.cells import Typed, cell_of
 from .._columns.columns import Columns, Selection, frame_columns
 from .._columns.names import positions
+from .._columns.stamps import FIRST_DAY
 from .limits import Budget, reading
 from .rows import HEADER_WITHIN, Rows, header_score, table_columns
 
-_FIRST_DAY = datetime(1899, 12, 30)
 _MOST_ROWS = 2**20  # of a sheet
 
 
@@ -70,7 +70,7 @@ def _rows(sheet: Any, first: int, last: int, width: int | None, budget: Budget |
 
 def _cell(cell: Any) -> str:
     if isinstance(cell.value, int | float) and _is_date_format(cell.number_format):
-        return Typed(str(_FIRST_DAY + timedelta(cell.value)), cell.value, is_date=True)
+        return Typed(str(FIRST_DAY + timedelta(cell.value)), cell.value, is_date=True)
     return cell_of(cell.value)
 
 
