@@ -149,8 +149,7 @@ def _fit_input(
 ) -> _InputFit:
     log, law = examined.log, examined.laws[j]
     before, after = law.margins
-    rows = log.rows(before + 1 if instruments else before, after)
-    rows = rows[law.is_free(log.u[rows, j])]
+    rows = law.free_rows(log, j, before + 1 if instruments else before, after)
     feedback, error, others = law.terms(log, j, rows)
     if centre is not None:
         error, others = error - centre, np.column_stack([others, np.ones(len(rows))])

@@ -7,7 +7,7 @@ from scipy.special import fdtrc
 
 from .._base.linalg import Array, column_spreads, least_squares
 from .block_regression import BLOCKS, BlockRegression, has_independent_columns
-from .windows import FEWEST_TO_TEST, Windows
+from .windows import Windows, is_long_enough
 
 _SMALL = 0.5  # standard deviations, within which a motion counts as small
 _MOST_TERMS = BLOCKS // 2  # whose covariance the blocks can still estimate
@@ -39,8 +39,7 @@ def bend_of(windows: Windows) -> Bend | None:
     beyond_linear = terms - linear @ least_squares(linear, terms)
     used = np.flatnonzero(column_spreads(beyond_linear) > _LEAST_SHARE * column_spreads(terms))
     Z = np.hstack([terms[:, used], linear])
-    is_long = len(Z) >= max(FEWEST_TO_TEST, 4 * Z.shape[1])
-    if not (is_long and 0 < len(used) <= _MOST_TERMS and has_independent_columns(Z)):
+    if not (is_long_enough(Z) and 0 < len(used) <= _MOST_TERMS and has_independent_columns(Z)):
         return None
     left_out = BlockRegression.of(Z, windows.rise, windows.position).left_out[:, : len(used)]
     slopes = np.zeros((count, steps.n))

@@ -15,7 +15,7 @@ from .._signals.recording import Recording
 from . import faults as find
 from .bending import bend_of
 from .feedback_law import Law, Smoothed
-from .law_at_samples import exact_lags, sample_residual
+from .law_at_samples import exact_lags, sample_regression, sample_residual
 from .log import Log
 from .plant_lags import LEAST_SHIFT, is_input_on_time, plant_lateness
 from .saturation import limited_law
@@ -26,6 +26,7 @@ OF_THE_PLANT = ("hold", "delay", "offset", "nonlinear", "unexplained")
 OF_THE_GAINS = ("delay", "reaction", "saturation", "feedforward", "drift", "offset")
 _CORRECTABLE = ("hold", "delay", "saturation", "feedforward", "offset")
 _REMEDY = " Pass correct=True where it is offered, or use diagnose(recording).corrected."
+_HARMLESS = " It moves the result by less than a standard error."
 _SPOILED = 2.0  # times the plant's misfit, which chance does not reach
 
 
@@ -216,8 +217,8 @@ def _diagnosis(faults: dict[str, str], untested: dict[str, str], windows: Window
     residuals, sizes = [windows.residual], [column_norms(windows.rise)]
     for j, law in enumerate(laws):
         rows = np.clip(windows.steps.rows, law.margins[0], len(log.t) - 1 - law.margins[1])
-        feedback, error, ahead = law.terms(log, j, rows)
-        table = np.column_stack([feedback, error, ahead, np.ones(len(rows))]) * law.is_free(log.u[rows, j])[:, None]
+        regressors, feedback = sample_regression(log, law, j, rows)
+        table = np.column_stack([feedback, regressors]) * law.is_free(log.u[rows, j])[:, None]
         y, Z = np.split(windows.sums(table), [1], axis=1)
         residuals.append(y - Z @ least_squares(Z, y))
         sizes.append(column_norms(y))
@@ -246,9 +247,9 @@ def screened(
         if correct and kind in _CORRECTABLE:
             notes.append("Corrected: " + text.removesuffix(_REMEDY).removesuffix(find.ALLOW_FOR_IT))
         elif kind == "offset" and kind in kinds and not doubts and not _differ(estimate, as_given, corrected):
-            notes.append(text.removesuffix(_REMEDY) + " It moves the result by less than a standard error.")
+            notes.append(text.removesuffix(_REMEDY) + _HARMLESS)
         elif kind == "nonlinear" and kind in kinds and not doubts and not _differ(estimate, corrected, bent):
-            notes.append(text.removesuffix(find.GIVE_THE_PLANT) + " It moves the result by less than a standard error.")
+            notes.append(text.removesuffix(find.GIVE_THE_PLANT) + _HARMLESS)
         elif kind in kinds or kind == "plant":
             doubts.append(text)
     warn_about_data(doubts)

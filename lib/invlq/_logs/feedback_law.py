@@ -56,6 +56,11 @@ class Law:
     def is_free(self, u: Array) -> Array:
         return (u > self.limits[0]) & (u < self.limits[1])
 
+    def free_rows(self, log: Log, j: int, before: int, after: int) -> Array:
+        """The rows with these margins at which input j is within its limits."""
+        rows = log.rows(before, after)
+        return rows[self.is_free(log.u[rows, j])]
+
     def less(self, offset: float) -> "Law":
         """For the input with this offset taken out."""
         return replace(self, limits=(self.limits[0] - offset, self.limits[1] - offset))

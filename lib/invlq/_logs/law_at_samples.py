@@ -16,8 +16,7 @@ _PRICE = 4.0  # the factor by which lags must shrink the mean square, and underc
 
 def sample_residual(log: Log, law: Law, j: int) -> tuple[Array, Array]:
     """Input j at each sample within its limits, and what its law without drift leaves of it."""
-    rows = log.rows(*law.margins)
-    rows = rows[law.is_free(log.u[rows, j])]
+    rows = law.free_rows(log, j, *law.margins)
     Z, feedback = sample_regression(log, law, j, rows)
     return log.u[rows, j], feedback - Z @ least_squares(Z, feedback)
 
@@ -62,8 +61,8 @@ def _whole_reach(log: Log) -> int:
 
 def _some_rows(log: Log, law: Law, j: int) -> Array:
     """Enough rows within the limits to compare lags on."""
-    rows = log.rows(*[2 * _whole_reach(log)] * 2)
-    rows = rows[law.is_free(log.u[rows, j])]
+    margin = 2 * _whole_reach(log)
+    rows = law.free_rows(log, j, margin, margin)
     return rows[:: len(rows) // _MOST_ROWS + 1]
 
 

@@ -15,7 +15,7 @@ from .._game.plant import Plant
 from .block_regression import BlockRegression, is_significant, jackknife_error, predicted
 from .feedback_law import LAGS, MOST_NOISE_SHARE
 from .log import Log, at_lag, margins
-from .windows import FEWEST_TO_TEST, Windows
+from .windows import Windows, is_long_enough
 
 LEAST_SHIFT = 0.2  # samples; less is within the error of integration, and is rounded away
 INTEGRATION_ERROR = 2e-3  # share of a state's motion that splines may get wrong, as across the kinks of held inputs
@@ -78,8 +78,7 @@ def _with_rate_of_push(windows: Windows) -> tuple[Array, BlockRegression | None]
     """The plant's regressors with the terms in u̇ last, and their fit if the log is good enough for one."""
     rows, push = windows.steps.rows, _push(windows.log)
     Z = np.hstack([windows.Z, windows.duration, windows.sums(push[rows + 1] - push[rows])])
-    is_long = len(Z) >= max(FEWEST_TO_TEST, 4 * Z.shape[1])
-    return Z, windows.regression(Z, windows.noise, MOST_NOISE_SHARE) if is_long else None
+    return Z, windows.regression(Z, windows.noise, MOST_NOISE_SHARE) if is_long_enough(Z) else None
 
 
 def can_test_lags(windows: Windows) -> bool:

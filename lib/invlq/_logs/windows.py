@@ -99,3 +99,8 @@ class Windows:
         per_window = self.noise * np.sum(np.diff(self._shape, prepend=0, append=0) ** 2)
         per_window += self.fit[: self.log.n].T ** 2 @ self.noise * self.steps.typical**2 * np.sum(self._shape**2)
         return np.sqrt(len(self.rise) * per_window) / column_norms(self.rise)
+
+
+def is_long_enough(Z: Array) -> bool:
+    """Whether there are enough windows to test terms of a regression on Z."""
+    return len(Z) >= max(FEWEST_TO_TEST, 4 * Z.shape[1])
