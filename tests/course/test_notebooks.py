@@ -2,27 +2,22 @@
 
 import ast
 import contextlib
-import io
 import os
 import re
 import subprocess
 import sys
-import warnings
-from pathlib import Path
 
 import handouts
-import matplotlib
-import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import papermill
 import pytest
+from in_process import NOTEBOOKS, opened, with_a_typed_game
 from oracles import assert_all_close
 
 import invlq
 from invlq import course, examples, platoon
 
-NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 COURSE, OPTIONAL = NOTEBOOKS[:6], NOTEBOOKS[6:]
 # Lists and booleans are given as text here and there, which is how `papermill -p` passes them.
 CHANGED = {
@@ -58,22 +53,10 @@ def without_exercises(cells):
     return [cell for cell in cells if not handouts.is_solution(cell)]
 
 
-def run(number, folder, edit=lambda cells: cells, **parameters):
-    """The text that the notebook printed. Its cells run in this process, since a kernel takes seconds to start."""
-    matplotlib.use("agg")
-    names, printed = {}, io.StringIO()
-    with contextlib.chdir(folder), contextlib.redirect_stdout(printed), plt.rc_context(), warnings.catch_warnings():
-        warnings.simplefilter("default")
-        warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
-        for cell in edit(nbformat.read(NOTEBOOKS[int(number)], 4).cells):
-            tags = cell.metadata.get("tags", [])
-            if cell.cell_type == "code" and "skip-execution" not in tags:
-                exec(cell.source, names)
-                plt.close("all")
-            if "parameters" in tags:
-                assert set(parameters) <= set(names)
-                names |= parameters | {"figure_dir": str(folder / "figures")}
-    return printed.getvalue()
+def run(number, folder, edit=list, **parameters):
+    """The text that the notebook printed."""
+    with opened(NOTEBOOKS[int(number)], folder, edit, **parameters) as notebook:
+        return "".join(notebook.run(k).printed for k in notebook.cells)
 
 
 @pytest.mark.parametrize(
@@ -183,16 +166,19 @@ def test_game_without_a_solution_is_not_blamed_on_the_data(tmp_path):
 
 @pytest.mark.long
 def test_a_typed_game_leaves_the_papers_figure_alone(tmp_path):
-    def typed(cells):
-        for cell in cells:
-            cell.source = cell.source.replace("# plant = ", "plant = ").replace("# target = ", "target = ")
-        return cells
-
     figures = []
-    for edit in (typed, list):
+    for edit in (with_a_typed_game, list):
         run("02", tmp_path, edit)
         figures.append([(tmp_path / f"figures/{name}.png").read_bytes() for name in ("figure_1", "02_convergence")])
     assert figures[0][0] == figures[1][0] and figures[0][1] != figures[1][1]
+
+
+@pytest.mark.long
+def test_a_small_step_is_not_taken_for_asymmetry(tmp_path):
+    assert "α is too small" in run("02", tmp_path, without_exercises, alpha=0.01)
+    game = invlq.Game(invlq.Plant([[0, 1], [-1, -1]], [np.eye(2), [0, 1]]), [np.diag([3, 1]), 1], R=1)
+    invlq.save_mat(tmp_path / "own.mat", invlq.solve(game.plant, invlq.nash_equilibrium(game).K))
+    assert "not symmetric" not in run("02", tmp_path, without_exercises, model="own.mat", alpha=0.01)
 
 
 @pytest.mark.long
@@ -212,6 +198,8 @@ def test_finite_horizon_on_a_file_of_trials(tmp_path):
     options = {"trial": "run", "states": "[p, v]", "inputs": "[[a, b]]", "noise": 1e-5, "steps": 12, "repeats": 10}
     text = run("15", tmp_path, path="reach.csv", model="arm.mat", **options)
     assert re.search(r"feedback fits.*\n  player 1: 4 ± \S+ 2 ± \S+ 20 ± \S+ 5 ± ", text)
+    text = run("15", tmp_path, path="reach.csv", model="arm.mat", **options | {"noise": 5e-6})
+    assert re.search(r"feedback is rejected.*\n  It is the better fit.*\n  player 1: 4 ± ", text)
 
 
 @pytest.mark.long
@@ -253,6 +241,17 @@ def test_template_on_another_file(tmp_path):
     assert "the data support" in run("09", tmp_path, path="a, b.tsv", gains=str([case.K[0].tolist()]), **columns)
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, case.game.Q, 0.1)
     assert "DO NOT RELY" in run("09", tmp_path, path="a, b.tsv", resamples=20, **columns)
+
+
+@pytest.mark.long
+def test_template_takes_known_input_weights(tmp_path):
+    plant, R = invlq.Plant(np.diag([-1, -2]), [np.eye(2)]), np.diag([1, 3])
+    game = invlq.Game(plant, [np.diag([8, 20])], [R])
+    log = invlq.simulate(plant, invlq.nash_equilibrium(game).K, 40)
+    np.savez(tmp_path / "log.npz", t=log.t, x=log.x, u=log.u[0], w=log.probe[0])
+    options = {"path": "log.npz", "time": "t", "states": "x", "inputs": "[u]", "probes": "[w]", "resamples": 20}
+    assert "support these costs" in run("09", tmp_path, R=str([R.tolist()]), **options)
+    assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 1e-3)
 
 
 def save_log_of_positions(folder, plant, K):
