@@ -16,11 +16,16 @@ unexport MPLBACKEND
 # pip is told not to compile every module, which takes 40 s. So Python must keep those that it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures test test-full test-browser test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
+.PHONY: figures paper test test-full test-browser test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
 
 figures: $(COURSE_READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
 	$(MAKE) run-10_benchmarks
+
+paper: $(COURSE_READY)
+	$(MAKE) -j2 run-02_model_based run-03_model_free run-04_distributed
+	@echo "The paper's three figures, each also as PDF, and its numbers beside ours:"
+	@ls -1 figures/figure_1.png figures/figure_2a.png figures/figure_2b.png figures/paper_numbers.md
 
 # Slider cells are tagged skip-execution: while nbclient mirrors an Output widget it can miss the kernel's reply, and
 # papermill then waits for ever. nbval and the browser test run those cells.
