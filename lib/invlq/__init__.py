@@ -11,6 +11,7 @@ from ._algorithms.protocol import run_protocol
 from ._base.display import show
 from ._base.errors import AgentError, ConvergenceError, DataWarning, ExcitationError, InputError, NoSolutionError
 from ._estimation.bootstrap import bootstrap_costs
+from ._estimation.bracket import bracket_costs
 from ._estimation.gains import GainEstimate, estimate_gains
 from ._estimation.identify import identify_plant
 from ._estimation.inference import infer_costs
@@ -53,6 +54,7 @@ __all__ = [
     "Solution",
     "Stages",
     "bootstrap_costs",
+    "bracket_costs",
     "design_experiment",
     "diagnose",
     "equivalent_game",

@@ -138,6 +138,7 @@ REFUSE = {
 UNDERSTAND = {
     "solve": lambda: solve(STEPPED, GAIN).Q[0],
     "fit_costs": lambda: fit_costs(STEPPED, GAIN).Q[0],
+    "bracket_costs": lambda: invlq.bracket_costs(STEPPED, GAIN, 1e-3).solution.Q[0],
     "Game": lambda: GAME.cost(GAIN, 1) - 0.27,
     "verify": lambda: 0.23 * verify(GAME, GAIN).is_nash,
     "nash_equilibrium": lambda: nash_equilibrium(GAME).K[0] - 0.07,

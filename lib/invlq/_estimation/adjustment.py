@@ -7,20 +7,23 @@ independent of how the condition is written.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+from scipy.special import chdtrc, ndtri
 
+from .._base.convex import bounded_least_squares
 from .._base.linalg import Array, column_norms, norm, split_into, triangular_factor
 from .._game.condition import Condition
 from .._game.profile import Costs, Profile
 from .._inverse.fit import CostFit, costs_of
 from .._inverse.player_fit import PlayerFit
+from .intervals import DRAWS, CostIntervals, finished
 
 _NUDGE = 1e-3  # standard errors, for the derivative in z
-_ALWAYS_ALLOWED = 1e-6  # relative slope, which stands for rounding and the error of integration
+LEFT_BY_A_LOG, LEFT_BY_ROUNDING = 1e-6, 1e-9  # relative slope that is always allowed; a log is also integrated
 _RANK_TOLERANCE = 1e-5  # above the error of derivatives by finite differences
 _MOST_STEPS, _HALVINGS = 30, 12  # few, since a step takes a Schur form for every entry of z
 _SETTLED = 1e-2  # standard errors
@@ -28,7 +31,7 @@ _SETTLED = 1e-2  # standard errors
 
 @dataclass(frozen=True)
 class Adjustment:
-    """``costs`` fit the gains at ``z`` exactly, whatever their signs. ``errors`` are their standard errors."""
+    """``costs`` fit best whatever their signs, with standard ``errors``. At ``z``, costs within bounds are exact."""
 
     chi_square: float
     degrees_of_freedom: int
@@ -40,31 +43,57 @@ class Adjustment:
 class _Step(NamedTuple):
     """One linearization. The new z is ``goal``, and dθ = −solver @ (whitened slopes)."""
 
-    J: Array
-    M: Array
+    W: Array
     goal: Array
     change: Array
     solver: Array
     chi_square: float
 
 
-def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) -> Adjustment:
+def adjusted_intervals(
+    found: Adjustment, fit: CostFit, K: list[Array], at: Callable[[Array], Condition], method: str, **fields: Any
+) -> CostIntervals:
+    """The result for users. ``at`` is the ``condition_of`` of `adjust`. The costs are fitted at the adjusted gains."""
+    solution = replace(CostFit(at(found.z), fit.options).solution(K), method=method)
+    low, high = (_shifted(found.costs, found.errors, side * ndtri((1 + fields["level"]) / 2)) for side in (-1, 1))
+    draws = [at(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(found.z)))]
+    draws = [draw for draw in draws if draw.covariance is None or draw.loop.is_stable]  # an average must exist
+    # An equation between exact gains is not counted, as no error moves it. It is a test all the same if it fails.
+    degrees = found.degrees_of_freedom or int(found.chi_square > 1)
+    fields |= {
+        "degrees_of_freedom": degrees,
+        "p_value": float(chdtrc(degrees, found.chi_square) if degrees else np.nan),
+    }
+    return finished(fit, solution, low, found.costs, high, draws, resamples=0, failures=0, **fields)
+
+
+def _shifted(costs: Costs, errors: Costs, factor: float) -> Costs:
+    R = [[R_ij + factor * error for R_ij, error in zip(*rows)] for rows in zip(costs.R, errors.R)]
+    return Costs([Q_i + factor * error for Q_i, error in zip(costs.Q, errors.Q)], R)
+
+
+def adjust(
+    condition_of: Callable[[Array], Condition], size: int, fit: CostFit, allowed: float = LEFT_BY_A_LOG
+) -> Adjustment:
     """``condition_of(z)`` is the condition at an error z of this size, in fixed units. ``fit`` is the one at z = 0."""
     z, theta, first = np.zeros(size), list(fit.theta), None
     # Each player's weights move only in the directions that its gains determine.
     bases = [player.directions(own)[0] for player, own in zip(fit.players, theta)]
-    counts = [len(basis) for basis in bases]
+    counts, determined = [len(basis) for basis in bases], la.block_diag(*bases).T
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)
         players = [player.at(condition) for player in fit.players]
         nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
-        step = _solved(*_linearized(condition, nudged, players, theta, bases), z)
+        g, J, M = _linearized(condition, nudged, players, theta)
+        step = _solved(g, J, M @ determined, z, allowed)
         changes, roots = split_into(step.change, counts, axis=0), split_into(step.solver, counts, axis=0)
         theta = [own + change @ basis for own, change, basis in zip(theta, changes, bases)]
         errors = _standard_errors(players, [root.T @ basis for root, basis in zip(roots, bases)])
-        found = Adjustment(step.chi_square, _spare_equations(step.J, step.M), z, costs_of(players, theta), errors)
+        found = Adjustment(step.chi_square, _spare_equations(J, M @ determined), z, costs_of(players, theta), errors)
         if norm(step.goal - z) < _SETTLED * max(1.0, norm(z) / 10):
-            return found
+            room = [player.lower_bounds(fit.options.nonnegative) - own for player, own in zip(players, theta)]
+            bounded = step.goal + _to_the_bounds(step.W @ J, step.W @ M, np.concatenate(room))
+            return replace(found, z=bounded) if condition_of(bounded).loop.is_stable else found
         first = first or found
         # A structure that is far off can ask for gains that do not stabilize.
         trials = (z + (step.goal - z) / 2**k for k in range(_HALVINGS))
@@ -74,11 +103,7 @@ def adjust(condition_of: Callable[[Array], Condition], size: int, fit: CostFit) 
 
 
 def _linearized(
-    condition: Condition,
-    nudged: Iterable[Condition],
-    players: Sequence[PlayerFit],
-    theta: Sequence[Array],
-    bases: Sequence[Array],
+    condition: Condition, nudged: Iterable[Condition], players: Sequence[PlayerFit], theta: Sequence[Array]
 ) -> tuple[Array, Array, Array]:
     """g, J and M of g + J (z' − z) + M dθ = 0, with each player's equations relative to their own size.
 
@@ -87,24 +112,30 @@ def _linearized(
     costs = costs_of(players, theta)
     scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
     g = _slopes(costs, condition) / scale
-    J = np.array([_slopes(costs, each) / scale - g for each in nudged]).T / _NUDGE
-    M = la.block_diag(*(player.equations[:, 1:] @ basis.T for player, basis in zip(players, bases)))
+    J = np.array([_slopes(costs, each) / scale - g for each in nudged]).reshape(-1, len(g)).T / _NUDGE
+    M = la.block_diag(*(player.equations[:, 1:] for player in players))
     return g, J, M / scale[:, None]
 
 
-def _solved(g: Array, J: Array, M: Array, z: Array) -> _Step:
+def _solved(g: Array, J: Array, M: Array, z: Array, allowed: float) -> _Step:
     """The smallest z', and its dθ, that solve those equations.
 
     J z' has the covariance J Jᵀ. With a W that makes it the identity, dθ is the least-squares solution of
     W M dθ = −W (g − J z). Its residual r gives χ² = ‖r‖² and z' = −(W J)ᵀ r.
     """
-    W = np.linalg.inv(triangular_factor(np.vstack([J.T, _ALWAYS_ALLOWED * np.eye(len(g))]))).T
+    W = np.linalg.inv(triangular_factor(np.vstack([J.T, allowed * np.eye(len(g))]))).T
     lengths = column_norms(W @ M)
     solver = np.linalg.pinv(W @ M / lengths) / lengths[:, None]
     at_estimate = W @ (g - J @ z)
     change = -solver @ at_estimate
     residual = at_estimate + W @ M @ change
-    return _Step(J, M, goal=-(W @ J).T @ residual, change=change, solver=solver, chi_square=norm(residual) ** 2)
+    return _Step(W, goal=-(W @ J).T @ residual, change=change, solver=solver, chi_square=norm(residual) ** 2)
+
+
+def _to_the_bounds(WJ: Array, WM: Array, least_change: Array) -> Array:
+    """The smallest further change of z that lets θ change by at least so much."""
+    lengths = column_norms(WM)
+    return -WJ.T @ WM / lengths @ bounded_least_squares(WM / lengths, np.zeros(len(WM)), least_change * lengths)
 
 
 def _slopes(costs: Costs, condition: Condition) -> Array:

@@ -1,14 +1,11 @@
 """Costs from a log of a few sensors, without probing, when the plant is known."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-from scipy.special import chdtrc, ndtri
 
 from .._base import checks as check
 from .._base.display import numbers
@@ -16,17 +13,16 @@ from .._base.errors import ConvergenceError, ExcitationError, InputError, warn_a
 from .._base.linalg import EPS, Array, column_norms, diagonal_scale, norm, right_inverse, row_rank, split_into
 from .._game.condition import Condition, condition_at
 from .._game.plant import Plant
-from .._game.profile import Costs
 from .._game.units import Units
-from .._inverse.fit import CostFit, FitOptions
+from .._inverse.fit import FitOptions
 from .._logs.log import check_reference
 from .._signals.recording import Recording, as_recordings
 from .._signals.sampling import in_time_of
-from .adjustment import adjust
+from .adjustment import adjust, adjusted_intervals
 from .even_log import EvenLog
 from .gains import GainEstimate
 from .innovations import diagnose_innovations
-from .intervals import DRAWS, CostIntervals, checked_level, finished, fit_to_estimate, known_gains
+from .intervals import CostIntervals, checked_level, fit_to_estimate, known_gains
 from .likelihood import ClosedLoop, disturbance_patterns
 from .scoring import Maximum, maximize
 
@@ -121,23 +117,14 @@ def infer_costs(
     def condition_of(z: Array) -> Condition:
         return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
 
-    found = adjust(condition_of, len(entries), fit)
-    solution = CostFit(condition_of(found.z), options).solution(gains)
-    low, high = (_shifted(found.costs, found.errors, side * ndtri((1 + level) / 2)) for side in (-1, 1))
-    degrees = found.degrees_of_freedom
-    return finished(
+    return adjusted_intervals(
+        adjust(condition_of, len(entries), fit),
         fit,
-        replace(solution, method="infer_costs"),
-        low,
-        found.costs,
-        high,
-        draws=[condition_of(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(entries)))],
-        gains=_gain_estimate(model, best, root, known),
+        gains,
+        condition_of,
+        "infer_costs",
         level=level,
-        resamples=0,
-        failures=0,
-        p_value=float(chdtrc(degrees, found.chi_square)) if degrees else math.nan,
-        degrees_of_freedom=degrees,
+        gains=_gain_estimate(model, best, root, known),
         diagnosis=diagnosis,
         notes=[*notes, *diagnosis.faults.values()],
         sensor_noise=np.sqrt(noise),
@@ -239,8 +226,3 @@ def _gain_estimate(model: ClosedLoop, best: Maximum, root: Array, known: Sequenc
         )
         r_squared = np.array([own.min() for own in split_into(explained, sizes, axis=0)])
     return GainEstimate(K, errors, r_squared, [np.zeros(size) for size in sizes], [])
-
-
-def _shifted(costs: Costs, errors: Costs, factor: float) -> Costs:
-    R = [[R_ij + factor * error for R_ij, error in zip(*rows)] for rows in zip(costs.R, errors.R)]
-    return Costs([Q_i + factor * error for Q_i, error in zip(costs.Q, errors.Q)], R)

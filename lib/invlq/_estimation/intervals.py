@@ -1,4 +1,4 @@
-"""What the routes from logs to costs return, and how an interval meets the bound at zero."""
+"""What the routes to costs with intervals return, and how an interval meets the bound at zero."""
 
 import math
 from collections.abc import Sequence
@@ -37,10 +37,10 @@ class CostIntervals(Displayed):
     Q_low, Q_high, R_low, R_high : the ends, shaped like Q and R. They are infinite for undetermined weights.
     level : nominal coverage of each interval.
     resamples, failures : how many resamples were drawn, and how many of them gave no stable loop or no fit.
-        Both are zero from `infer_costs`.
+        Both are zero from `infer_costs` and `bracket_costs`.
     p_value, degrees_of_freedom : the chance that noise alone leaves gains this far from any cost of the assumed
         structure, and the number of equations beyond the weights. With none, p_value is NaN: any gains would fit.
-    diagnosis : the `Diagnosis` of the log.
+    diagnosis : the `Diagnosis` of the log, if there is one.
     notes : every warning that was given, and every correction that was made.
     sensor_noise, disturbance : from `infer_costs`, the standard deviation of the noise on each measured signal, and
         the (n, n) intensity of the disturbances, or their covariance per step in discrete time.
@@ -63,7 +63,8 @@ class CostIntervals(Displayed):
     disturbance: Array | None = None
 
     def _summary(self) -> list[str]:
-        source = f"{self.resamples - self.failures} resamples" if self.resamples else "the likelihood"
+        source = "the likelihood" if self.diagnosis else "the errors of the gains"
+        source = f"{self.resamples - self.failures} resamples" if self.resamples else source
         if not self.degrees_of_freedom:
             test = "There are no more equations than weights, so the fit is no evidence for the structure."
         elif math.isnan(self.p_value):
@@ -94,12 +95,15 @@ def checked_level(level: Any) -> float:
 def finished(
     fit: CostFit, solution: Solution, low: Costs, centre: Costs, high: Costs, draws: Sequence[Condition], **fields: Any
 ) -> CostIntervals:
-    """How both routes end. The three costs are the ends and the middle of intervals that ignore signs.
+    """How every route ends. The three costs are the ends and the middle of intervals that ignore signs.
 
     ``draws`` are conditions as far from the estimate as its errors, and ``fields`` the rest of the result.
     """
     identifiability = fit.identifiability(draws)
-    certificate = replace(solution.certificate, basis="identified model")
+    certificate, evidence = solution.certificate, "The set of gains"
+    remedy = "Check the gains, their errors and the plant, which is taken as exact. Or allow"
+    if "diagnosis" in fields:
+        certificate, evidence, remedy = replace(certificate, basis="identified model"), "The log", "Allow"
     lows, highs, doubts = [], [], []
     for i, free in enumerate(identifiability):
         names = ["Q", *(f"R[{j}]" for j in range(len(identifiability)))]
@@ -114,16 +118,16 @@ def finished(
             is_negative = is_bounded & (2 * top - middle < -TOLERANCE * np.abs(value).max())
             if (k := first_true(is_negative.diagonal())) is not None:
                 doubts.append(
-                    f"The log wants a negative weight {name}[{k},{k}] for player {i + 1}, about {middle[k, k]:.3g}. "
-                    "Pass nonnegative=False, or try another structure."
+                    f"{evidence} wants a negative weight {name}[{k},{k}] for player {i + 1}, about "
+                    f"{middle[k, k]:.3g}. Pass nonnegative=False, or try another structure."
                 )
         lows.append([bottom for bottom, _ in ends])
         highs.append([top for _, top in ends])
     if fields["p_value"] < _REJECTED:
         doubts.append(
-            f"The log contradicts the assumed structure of the costs (p = {fields['p_value']:.1e}, with "
-            f"{fields['degrees_of_freedom']} degree(s) of freedom), so the intervals mean little. Allow more weights, "
-            "or ask for an equilibrium on average."
+            f"{evidence} contradicts the assumed structure of the costs (p = {fields['p_value']:.1e}, with "
+            f"{fields['degrees_of_freedom']} degree(s) of freedom), so the intervals mean little. {remedy} more "
+            "weights, or ask for an equilibrium on average."
         )
     warn_about_data(doubts)
     fields["notes"] = fields["notes"] + doubts
@@ -144,7 +148,7 @@ def _interval(
     # So an interval is cut off at zero instead, and one whose middle is negative keeps its upper half above zero.
     bottom = np.where(is_bounded, np.maximum(bottom, 0), bottom)
     top = np.where(is_bounded, top - np.minimum(middle, 0), top)
-    # It always holds the fitted value, and has no ends for a weight that the log does not determine.
+    # It always holds the fitted value, and has no ends for a weight that the data do not determine.
     return np.where(is_free, -np.inf, np.minimum(bottom, value)), np.where(is_free, np.inf, np.maximum(top, value))
 
 

@@ -6,7 +6,7 @@ from .._base.checks import Table
 from .._base.display import Displayed, Row, cost_rows, named, numbers
 from .._base.errors import ConvergenceError, InputError
 from .._base.linalg import Array
-from .certificate import Certificate
+from .certificate import TOLERANCE, Certificate
 from .game import Game, discounting
 from .plant import Plant
 
@@ -68,7 +68,8 @@ class Identifiability(Displayed):
     weights, undetermined : names of the fitted weights, and of those that change along some direction.
     Q_directions : (d, n, n) array.
     R_directions : list of (d, m_j, m_j) arrays.
-    condition : how much a relative error in the gains can grow in the determined weights.
+    condition : the condition number of the fit's equations, with each weight scaled to an effect of one. It says how
+        alike the weights act, and not how accurate they are: for that, use `bracket_costs`.
     """
 
     weights: list[str]
@@ -81,9 +82,12 @@ class Identifiability(Displayed):
     def identifiable(self) -> bool:
         return not len(self.Q_directions)
 
+    def __bool__(self) -> bool:
+        return self.identifiable
+
     def _summary(self) -> list[str]:
         if self.identifiable:
-            return [f"Determined up to scale (condition {self.condition:.1e})."]
+            return ["Determined up to scale."]
         shown = ", ".join(self.undetermined[:8]) + (", ..." if len(self.undetermined) > 8 else "")
         return [f"Not determined: {len(self.Q_directions)} free direction(s), which change {shown}."]
 
@@ -137,6 +141,11 @@ class Solution(Displayed):
     def _summary(self) -> list[str]:
         steps = f", after {len(self.history) - 1} step(s) from the start '{self.start}'" if self.history else ""
         lines = [f"Costs from {self.method}{steps}", *self.certificate._summary(), *self.notes]
+        is_plain_fit = self.method == "fit_costs" and self.certificate.basis == "model"
+        if is_plain_fit and self.certificate.gain_error.max() > TOLERANCE:
+            lines.append(
+                "If the gains are rounded, a weight can be far off: bracket_costs says what the digits reveal."
+            )
         lines += discounting(self.discount, self.plant)
         lines += [regression._summary()[0] for regression in self.regressions]
         return lines + [f"Player {i + 1}: {entry._summary()[0]}" for i, entry in enumerate(self.identifiability or [])]

@@ -40,7 +40,8 @@ def fit_costs(
 
     Real gains are seldom exact. The fit is then the cost whose own best response is nearest to the player's gain,
     along the directions in which the loop moves. Its certificate gives the gain error and the regret, and ``notes``
-    names the weights that sit at their bounds.
+    names the weights that sit at their bounds. A small gain error does not make the weights accurate: rounding in the
+    fourth decimal can lose one. `bracket_costs` gives them intervals.
 
     Parameters
     ----------
