@@ -132,3 +132,30 @@ def test_run_survives_a_stopped_worker(run, client, tmp_path):
     solution = solve_distributed([run.recordings[0], stop_once, run.recordings[2]], C, K, executor=client)
     assert marker.exists()
     assert_all_close(solution.Q, solve_distributed(run.recordings, C, K).Q, 1e-8)
+
+
+def test_agents_disagree_on_an_edited_gain_but_not_on_a_rounded_one(run):
+    assert solve_distributed(run.recordings, C, [K_i.round(4) for K_i in K]).certificate
+    with pytest.warns(
+        invlq.DataWarning, match="Agent 2 disagrees with agent 1 and agent 3.*not the one that was played"
+    ):
+        found = solve_distributed(run.recordings, C, [K[0], 1.05 * K[1], K[2]])
+    assert not found.certificate
+    true = invlq.verify(invlq.Game(CASE.plant, found.Q, found.R), found.K).gain_error
+    assert found.certificate.data_error[::2] == pytest.approx(true[::2], rel=0.01)  # the others answered the old gain
+
+
+def test_swapped_recordings_are_not_certified_and_stay_so_in_a_file(tmp_path):
+    plant, gains = invlq.Plant([[0, 1], [-2, -1]], [[0, 1], [0.3, 1]]), [[2, 1], [1, 0.5]]
+    with pytest.warns(invlq.DataWarning, match="Agent 1 disagrees with agent 2.*another order"):
+        found = solve_distributed(run_protocol(plant, gains).recordings[::-1], None, gains)
+    invlq.save(tmp_path / "found.json", found)
+    assert not found.certificate and not invlq.load(tmp_path / "found.json").certificate
+
+
+@pytest.mark.filterwarnings("ignore::invlq.DataWarning")
+@pytest.mark.parametrize("noise", [1e-6, 1e-3])
+def test_noise_is_not_taken_for_disagreement(noise, run):
+    rng = np.random.default_rng(0)
+    noisy = [Recording(log.t, rng.normal(log.x, noise * log.x.std(axis=0)), log.u) for log in run.recordings]
+    assert not any("disagrees" in note for note in solve_distributed(noisy, C, K).notes)

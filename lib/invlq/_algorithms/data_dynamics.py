@@ -46,7 +46,9 @@ class DataDynamics:
         self.regression, self.scale, self.triangle = data.regression, data.scale, np.triu_indices(n)
         self._check_regression()
         k, products = self.regression.unknowns, len(self.triangle[0])
-        self._regressors, self._misfit = data.factor[:k, :k], data.factor[k:, k:]
+        # The part of the misfit that the regression absorbed is taken to be as large as the part that it left.
+        absorbed_share = max(1.0, k / (self.regression.intervals - k)) ** 0.5
+        self._regressors, self._absorbed = data.factor[:k, :k], data.factor[k:, k:] * absorbed_share
         coefficients = la.solve_triangular(self._regressors, data.factor[:k, k:])
         self.state_map, self.input_map = coefficients[:products], coefficients[products:].reshape(-1, n, products)
         # With X = I in the scaled coordinates, BᵀX is Bᵀ itself.
@@ -106,9 +108,6 @@ class DataDynamics:
         """Solve for X_i afresh, and estimate how far the regression's misfit could move the improved gain."""
         loop = self.loop(F)
         responses = split_into(self._response_to_coefficients(loop, F), self.input_sizes, axis=0)
-        # The part of the misfit that the regression absorbed is taken to be as large as the part that it left.
-        spare = self.regression.intervals - self.regression.unknowns
-        absorbed_share = max(1.0, self.regression.unknowns / spare) ** 0.5
         # The gain error is that of `verify`, from starts as large as the recorded states. Each is noisy.
         errors, hidden, sizes = np.zeros(len(F)), np.zeros(len(F)), self.scale**2
         persistence = loop.solve(np.diag(1 / sizes)).diagonal() * sizes
@@ -126,11 +125,21 @@ class DataDynamics:
             )
             # The same two questions, of the largest miss that the misfit could hide.
             slopes = np.tensordot(np.linalg.inv(np.linalg.cholesky(R_i[i])), responses[i], 1)
-            misfit = norm(self._misfit @ X) * absorbed_share
+            misfit = norm(self._absorbed @ X)
             of_gain, of_input = (misfit * self._sensitivity(each) for each in (slopes, motion.T @ slopes))
             share = worst_share(of_gain**2 * persistence, costs, idle, True, tolerance)
             hidden[i] = max(share, input_change(of_input**2, effort, idle))
         return Certificate(errors, loop.is_stable, loop.worst_pole, tolerance, "data", data_error=hidden)
+
+    def loop_error(self, F: Sequence[Array]) -> Array:
+        """How far that misfit could move each entry of ``loop(F).matrix``."""
+        by_row = np.linalg.norm(la.solve_triangular(self._regressors, self._loop_slopes(F).T, trans="T"), axis=0)
+        return DataLoop(self, np.outer(by_row, np.linalg.norm(self._absorbed, axis=0))).matrix
+
+    def _loop_slopes(self, F: Sequence[Array]) -> Array:
+        """The matrix that takes the regression's coefficients to the map of `loop`."""
+        m, n, products = self.input_map.shape
+        return np.hstack([np.eye(products), -self.feedback_term(F, np.eye(m * n).reshape(m, n, m * n))])
 
     def _sensitivity(self, slopes: Array) -> float:
         """A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor."""
@@ -144,8 +153,7 @@ class DataDynamics:
         and so BᵀX by BᵀdX + dG.
         """
         m, n, products = self.input_map.shape
-        dS, dG = np.eye(products), np.eye(m * n).reshape(m, n, m * n)
-        dX = -la.lu_solve(loop.factors, np.hstack([dS, -self.feedback_term(F, dG)]))
+        dX, dG = -la.lu_solve(loop.factors, self._loop_slopes(F)), np.eye(m * n).reshape(m, n, m * n)
         return self.input_map @ dX + np.concatenate([np.zeros((m, n, products)), dG], axis=2)
 
     def provenance(self) -> dict[str, Any]:

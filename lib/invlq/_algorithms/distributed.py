@@ -15,6 +15,7 @@ from .._game.certificate import Certificate
 from .._game.game import implied_state_weights
 from .._game.solution import Solution, Step
 from .._signals.recording import as_recordings
+from .agreement import Report, disagreement
 from .data_dynamics import DataDynamics, stable_data_loop
 from .gain_map import GainMap
 
@@ -59,6 +60,9 @@ class Agent:
 
         Raises the errors of `solve_model_free`.
         """
+        return self._report().solution
+
+    def _report(self) -> Report:
         recording = self.recording() if callable(self.recording) else self.recording
         data = DataDynamics(recording, self.C, self.interval, self.players)
         K, F, pole = stable_data_loop(data, self.K)
@@ -86,7 +90,8 @@ class Agent:
         Q = implied_state_weights(data.loop(F), F, R, X)
         details = data.provenance() | {"method": "Agent.solve", "history": history, "start": "zero"}
         certificate = data.certify(F, Q, R, tolerance)
-        return Solution(Q, R, X, K, data.C, certificate, notes=data.caveats(certificate), **details)
+        solution = Solution(Q, R, X, K, data.C, certificate, notes=data.caveats(certificate), **details)
+        return Report(solution, data.loop(F).matrix, data.loop_error(F))
 
 
 def _record(data: DataDynamics, targets: list[Array], R: check.Table, X: list[Array], errors: list[Array]) -> Step:
@@ -112,7 +117,8 @@ def solve_distributed(
     """Find costs with one `Agent` per player, each seeing only its own C_i, K_i, R_ii and recording.
 
     Each agent descends from X_i = 0 to B_iᵀX_i = R_ii K_i C_i and computes Q_i from its data. The iterates need not be
-    stable. In ``history``, an agent that has finished repeats its last step.
+    stable. In ``history``, an agent that has finished repeats its last step. At the end the closed loops that the
+    agents learned are compared, since all of them watched the same one.
 
     Parameters
     ----------
@@ -135,7 +141,7 @@ def solve_distributed(
     Warns
     -----
     DataWarning
-        If the data fit too badly to certify the answer.
+        If the data fit too badly to certify the answer, or if the agents disagree on the closed loop.
     """
     gains = check.per_player(K, "K")
     members = checked_groups(groups, len(gains))
@@ -153,7 +159,7 @@ def solve_distributed(
         own_C, own_K, own_steps = ([values[i] for i in group] for values in (outputs, gains, steps))
         own_R = [[weights[i][j] for j in group] for i in group]
         agents.append(Agent(recording, own_C, own_K, own_R, own_steps, interval, max_steps, tolerance, group))
-    outcomes = run_tasks([agent.solve for agent in agents], executor, "agents", progress)
+    outcomes = run_tasks([agent._report for agent in agents], executor, "agents", progress)
     solution = _merged(_successes(outcomes, members), members, weights)
     warn_about_data(solution.notes)
     return solution
@@ -196,8 +202,8 @@ def _names(group: list[int]) -> str:
     return ", ".join(str(i + 1) for i in group)
 
 
-def _successes(outcomes: Sequence[Solution | Exception], groups: Groups) -> list[Solution]:
-    results = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Solution)}
+def _successes(outcomes: Sequence[Report | Exception], groups: Groups) -> list[Report]:
+    results = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Report)}
     failures = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, BaseException)}
     if not failures:
         return list(results.values())
@@ -209,13 +215,15 @@ def _successes(outcomes: Sequence[Solution | Exception], groups: Groups) -> list
     error = kind(
         "\n".join([*lines, f"The solutions of the {len(results)} other agent(s) are in this error's .results."])
     )
-    error.results, error.failures, first = results, dict(failures), next(iter(failures.values()))
+    error.results = {k: report.solution for k, report in results.items()}
+    error.failures, first = dict(failures), next(iter(failures.values()))
     if isinstance(error, errors.ConvergenceError) and isinstance(first, errors.ConvergenceError):
         error.history = first.history
     raise error from first
 
 
-def _merged(parts: list[Solution], groups: Groups, R: check.OpenTable) -> Solution:
+def _merged(reports: list[Report], groups: Groups, R: check.OpenTable) -> Solution:
+    parts, (disputed, notes) = [report.solution for report in reports], disagreement(reports)
     order = np.argsort([i for group in groups for i in group])
 
     def gathered(sources: Sequence[Any], field: str) -> list[Any]:
@@ -238,7 +246,7 @@ def _merged(parts: list[Solution], groups: Groups, R: check.OpenTable) -> Soluti
         worst_pole=complex(max(proof.worst_pole.real for proof in proofs)),
         tolerance=proofs[0].tolerance,
         basis="data",
-        data_error=np.array(gathered(proofs, "data_error")),
+        data_error=np.array(gathered(proofs, "data_error")) + np.concatenate(disputed)[order],
     )
     Q, X, K, C = (gathered(parts, field) for field in "QXKC")
     return Solution(
@@ -251,7 +259,7 @@ def _merged(parts: list[Solution], groups: Groups, R: check.OpenTable) -> Soluti
         "solve_distributed",
         history=[merged_step(s) for s in range(max(len(part.history) for part in parts))],
         start="zero",
-        notes=[f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes],
+        notes=notes + [f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes],
         regressions=[part.regressions[0] for part in parts],
         B_estimate=gathered(parts, "B_estimate"),
     )
