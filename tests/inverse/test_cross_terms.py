@@ -51,3 +51,14 @@ def test_routes_from_logs_pass_it_on(route, cart):
 def test_wrong_shape_is_named(cart):
     with pytest.raises(InputError, match=r"S\[1\] \(player 2\)"):
         fit_costs(cart.plant, cart.K, S=[None, [1, 2, 3]])
+
+
+@pytest.mark.parametrize("options", [{}, {"covariance": 1}], ids=str)
+@pytest.mark.parametrize("change", [{}, {"Z": [1, 2]}, {"R": [[None, 1], [2, None]]}, {"R": [3, None]}], ids=str)
+def test_an_equivalent_game_keeps_the_cross_term_and_the_verdict(change, options):
+    game, K = crossed_game(**options)
+    for gains, is_exact in (K, True), ([K_i.round(1) for K_i in K], False):
+        fit = fit_costs(game.plant, gains, [[Q] for Q in game.Q], S=game.S, **options)
+        other = invlq.equivalent_game(fit, **change)
+        assert_all_close(other.S, game.S, 1e-9)
+        assert other.certificate.is_nash == fit.certificate.is_nash == is_exact

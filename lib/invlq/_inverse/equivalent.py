@@ -27,7 +27,8 @@ def equivalent_game(solution: Solution, R: Any = None, *, X: Any = None, Z: Any 
         ΔQ_i = −A_clᵀ ΔX_i − ΔX_i A_cl − Σ_j F_jᵀ ΔR_ij F_j.
 
     Changing the cross weights alone is the paper's proposition, and needs no plant. The solution's discount and
-    covariance are kept, and in discrete time the equations are those of `verify`.
+    covariance are kept, and in discrete time the equations are those of `verify`. A cross term S_i changes only
+    by what a new R_ii or X_i leaves unmet of B_iᵀ ΔX_i = ΔR_ii F_i.
 
     Parameters
     ----------
@@ -70,7 +71,10 @@ def equivalent_game(solution: Solution, R: Any = None, *, X: Any = None, Z: Any 
             N = InputSpace(B_i).complement
             X_i = X_i + sym(N @ check.symmetric(new_Z[i], check.label("Z", i), N.shape[1]) @ N.T)
         values.append(X_i)
-    S = None if solution.S is None else cross_terms(condition, weights, values)
+    S = None
+    if solution.S is not None:
+        after, before = cross_terms(condition, weights, values), cross_terms(condition, solution.R, solution.X)
+        S = [S_i + (new - old) for S_i, new, old in zip(solution.S, after, before)]
     Q = implied_state_weights(condition.loop, F, weights, values, S)
 
     certificate = certify(Profile(Costs(Q, weights, S), condition), old.tolerance, regret=old.regret is not None)
@@ -110,7 +114,7 @@ def _following_value(solution: Solution, condition: Condition, i: int, R: Array)
             candidates.append(c * old_X + _smallest_on_average(condition, i, rest))
     for X in candidates:
         BX = values.B.T @ X
-        S = None if solution.S is None else condition.slope(i, R, BX).T
+        S = None if solution.S is None else solution.S[i] + condition.slope(i, R - old_R, BX - values.B.T @ old_X).T
         is_stationary = condition.step_size(i, condition.miss(i, R, BX, S)) <= old.tolerance
         if not old.is_nash or (is_stationary and condition.is_minimum(i, R, BX, S)):
             return X
