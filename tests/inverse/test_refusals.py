@@ -135,3 +135,11 @@ def test_continuous_discount_is_shown_as_a_rate(cart):
     for result in (game, found, solve(cart.plant, found.K, discount=0.05), intervals):
         assert "discount 0.05 per unit of time, which is a rate of 3." in str(result)
     assert "rate" not in str(Game(Plant(1, [1], dt=1), [1], 1, discount=0.05)) + str(cart.game)
+
+
+def test_a_narrow_miss_shows_its_size():
+    """With Q ⪰ 0 the gain on ẋ = x + u is at least 2. The return difference at ω = 0 is K − 1."""
+    with pytest.raises(NoSolutionError, match=r"0\.9999998 at ω = 0, short by 2e-07"):
+        solve(Plant(1, [1]), [2 - 2e-7], psd=True, tolerance=1e-9)
+    with pytest.raises(InputError, match="below 1, which it exceeds by 1e-05"):
+        solve(Plant(2, [1], dt=1), [1 - 1e-5])

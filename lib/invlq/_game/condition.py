@@ -248,6 +248,7 @@ def stable_condition(
         place = format_pole(condition.worst_pole)
         if plant.dt is not None and not condition.loop.is_marginal:
             place += f", and in discrete time its size must be below {1 / condition.input_factor:.4g}"
+            place += f", which it exceeds by {abs(condition.worst_pole) - 1 / condition.input_factor:.2g}"
         raise unstable_gains(name, place, condition.loop.is_marginal, opposite.loop.is_stable)
     return gains, condition
 
