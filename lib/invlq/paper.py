@@ -42,6 +42,9 @@ class Comparison(Displayed):
     def agrees(self) -> bool:
         return all(np.abs(pair.ours - pair.expected).max() <= pair.tolerance for pair in self._pairs)
 
+    def __bool__(self) -> bool:
+        return self.agrees
+
     def _summary(self) -> list[str]:
         verdict = "agrees with" if self.agrees else "differs from"
         misprints = sum(int(np.sum(pair.printed != pair.expected)) for pair in self._pairs)

@@ -221,3 +221,33 @@ def test_faint_link_from_a_state_that_costs_nothing():
     A[0, 2] = 1e-11
     game = invlq.Game(invlq.Plant(A, [B]), [Q], R=1)
     assert invlq.verify(game, [K]).is_nash and not invlq.verify(game, [K + [0, 0, 1e-6]]).is_nash
+
+
+@pytest.mark.parametrize("covariance", [None, 1])
+@pytest.mark.parametrize("dt", [None, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_gain_that_is_zero_by_symmetry(seed, dt, covariance):
+    """Player 2 pushes a lightly damped mode, and has a large weight on another. The basis mixes the two."""
+    rng, b, q = np.random.default_rng(seed), I2[:, 1:], np.diag([1.0, 0])
+    modes = [np.array([[0, 1], [-1, -damping]]) for damping in (0.5, 10 ** rng.uniform(-3, -1))]
+    modes, T = [la.expm(0.3 * M) if dt else M for M in modes], la.qr(rng.normal(size=(4, 4)))[0]
+    plant, Q = Plant(T @ la.block_diag(*modes) @ T.T, [T[:, 1], T[:, 3]], dt=dt), np.outer(T[:, 0], T[:, 0])
+    game, first = Game(plant, [Q, 1e4 * Q], 1, covariance=covariance), regulator(modes[0], b, q, np.eye(1), dt, 1)
+    assert verify(game, [first @ T[:, :2].T, np.zeros(4)])
+    assert not verify(game, [first @ T[:, :2].T, 1e-4 * T[:, 3]])
+    assert np.abs(nash_equilibrium(game).K[1]).max() < 1e-6
+
+
+def test_a_verdict_is_its_truth_value(cart):
+    assert verify(cart.game, cart.K) and not verify(cart.game, [2 * cart.K[0], cart.K[1]])
+    assert all(fit_costs(cart.plant, cart.K).identifiability)
+    assert not any(fit_costs(cart.plant, cart.K, "full").identifiability)
+
+
+@pytest.mark.parametrize(
+    ("pole", "dt", "discount", "is_on_the_boundary"),
+    [(0, None, 1, True), (1, None, 1, False), (-1, 1, 1, True), (2, 1, 1, False), (2, 1, 0.25, True)],
+)
+def test_a_discount_is_advised_only_on_the_boundary(pole, dt, discount, is_on_the_boundary):
+    text = str(verify(Game(Plant(pole, [1], dt=dt), [1], 1, discount=discount), [0]))
+    assert "not safely stable" in text and ("discount" in text) == is_on_the_boundary

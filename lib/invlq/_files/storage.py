@@ -19,7 +19,7 @@ from .._game.plant import Identification, Plant
 from .._game.solution import Identifiability, Regression, Solution, Step
 from .limits import Budget, checked_path
 
-# The field names of these classes are the format: renaming one needs a new version and a migration.
+# The public field names of these classes are the format: renaming one needs a new version and a migration.
 _VERSIONS = (1, 2)
 # Written only when they differ from these values, and the file is then of version 2, which older releases refuse.
 _SINCE_2: dict[type, dict[str, Any]] = {
@@ -112,7 +112,8 @@ def write_atomically(path: Any, content: bytes) -> None:
 def _encoded(value: Any, newer_fields: list[str]) -> Any:
     """``newer_fields`` collects the names of the fields that need version 2."""
     if dataclasses.is_dataclass(value):
-        fields = {field.name: _encoded(getattr(value, field.name), newer_fields) for field in dataclasses.fields(value)}
+        names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
+        fields = {name: _encoded(getattr(value, name), newer_fields) for name in names}
         for name, default in _SINCE_2.get(type(value), {}).items():
             if fields[name] == default:
                 del fields[name]

@@ -26,7 +26,7 @@ _BASIS_TEXT = {
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Certificate(Displayed):
-    """How far gains are from a Nash equilibrium of given costs.
+    """How far gains are from a Nash equilibrium of given costs. It is true exactly when ``is_nash`` is.
 
     Attributes
     ----------
@@ -53,6 +53,10 @@ class Certificate(Displayed):
     data_error: Array | None = None
     minimum: list[bool] | None = None
     averaged: bool = False
+    _is_marginal: bool = False  # whether the worst pole is on the stability boundary; only the advice needs it
+
+    def __bool__(self) -> bool:
+        return self.is_nash
 
     @property
     def is_nash(self) -> bool:
@@ -61,9 +65,9 @@ class Certificate(Displayed):
 
     def _summary(self) -> list[str]:
         if not self.stable:
-            pole, place = self.worst_pole, format_pole(self.worst_pole)
+            place = format_pole(self.worst_pole)
             lines = [f"Not a Nash equilibrium: the closed loop has a pole at {place}, which is not safely stable."]
-            if min(abs(pole.real), abs(abs(pole) - 1)) < TOLERANCE:  # the boundary of either kind of time
+            if self._is_marginal:
                 lines.append("A pole on the stability boundary needs a discount just below 1.")
             return lines
         verdict = "Nash equilibrium" if self.is_nash else "Not certified as a Nash equilibrium"
@@ -145,6 +149,7 @@ def certify(point: Profile, tolerance: float = TOLERANCE, regret: bool = False) 
         regret=savings if regret else None,
         minimum=minimum,
         averaged=averaged,
+        _is_marginal=not stable and (condition.loop.is_marginal or condition.loop.is_stable),
     )
 
 

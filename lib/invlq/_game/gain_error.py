@@ -14,6 +14,7 @@ from .._base.lyapunov import Loop
 # The gain error that rounding may leave, relative to the dearest state. Errors of 1e-11 in the plant or the gains grow
 # to about half of this. Much more would hide wrong gains where units are 1e8 apart.
 _ROUNDING = 4e-10
+_VALUE_ROUNDING = 1e-14  # relative, in a refined X; on symmetric plants a tenth of this is all but always enough
 _NOISE_PER_TOLERANCE = 100  # keeps the allowance for noise below that of rounding at the default tolerance
 _LEAST_EFFORT = 1e-12  # of the idle cost; without it, any rounding error would be all of a gain that is zero
 
@@ -51,3 +52,12 @@ def worst_share(savings: Array, costs: Array, idle: float, may_be_noise: Array |
 def input_change(saving: float, effort: float, idle: float) -> float:
     """√(saving / effort). They are the values of MᵀHM and FᵀHF over all starts, for a step M from the feedback F."""
     return (max(saving, 0.0) / (max(effort, 0.0) + _LEAST_EFFORT * idle)) ** 0.5
+
+
+def rounding_saving(B_i: Array, H: Array, Y: Array, spread: Array) -> float:
+    """The saving of a step that is only the rounding of B_iᵀX_i. Entry (a, b) of X_i rounds with √(Y_aa Y_bb).
+
+    A symmetry can cancel a large X_i to a gain of zero, and leave this as all of the step.
+    """
+    sizes = np.abs(Y.diagonal())
+    return float(_VALUE_ROUNDING**2 * (sizes @ B_i**2 @ np.linalg.inv(H).diagonal()) * (sizes @ spread.diagonal()))

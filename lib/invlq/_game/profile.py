@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from .._base import checks as check
 from .._base.linalg import Array, norm, split_into, sym
 from .condition import Condition
-from .gain_error import gross_cost, idle_cost, input_change, worst_share
+from .gain_error import gross_cost, idle_cost, input_change, rounding_saving, worst_share
 from .game import running_weight
 
 _MOST_NEWTON_STEPS = 30  # near an answer a handful do, so beyond these another start is the better bet
@@ -91,8 +91,9 @@ class Profile:
         F, H, spread = self.F[i], condition.stiffness(*self.terms(i)[:3]), condition.spread
         saving = float(np.vdot(H @ M, M @ spread))
         idle = idle_cost(self.B[i] / scale[:, None], R[i][i], condition.loop.margin)
+        Y = gross_cost(condition.loop, self.F, Q[i], R[i], i)
         if condition.covariance is None:
-            D, Y = condition.loop.solve(sym(M.T @ H @ M)), gross_cost(condition.loop, self.F, Q[i], R[i], i)
+            D = condition.loop.solve(sym(M.T @ H @ M))
             share = worst_share(D.diagonal() * scale**2, Y.diagonal() * scale**2, idle, Q[i].diagonal() == 0, tolerance)
         else:
             # There is one cost. Only a reward could cancel the player's own effort in it, and that is undone.
@@ -100,6 +101,7 @@ class Profile:
             cost = abs(self.average_cost(i) - paid) + paid
             idle *= np.max(condition.covariance.diagonal() / scale**2)
             share = worst_share(np.array([saving]), np.array([cost]), idle, False, tolerance)
+        saving -= rounding_saving(self.B[i], H, Y, spread)
         return max(share, input_change(saving, float(np.vdot(H @ F, F @ spread)), idle))
 
     def slopes(self) -> list[Array]:
