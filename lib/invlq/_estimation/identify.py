@@ -14,6 +14,7 @@ from .._logs.block_regression import BlockRegression
 from .._logs.diagnosis import OF_THE_PLANT, Examined, screened
 from .._logs.excitation import MORE_STATES
 from .._logs.log import Log
+from .._logs.noise import Noise
 from .._logs.step_equations import StepIntegrals
 from .._logs.windows import FEWEST_WINDOWS, Windows, count_windows
 from .._signals.recording import as_recordings
@@ -123,7 +124,7 @@ def fit_plant(
             )
     else:
         regression, doubts = stepwise_regression(log)
-        noise = log.steps.noise_variance((regression.solve() - np.eye(*regression.shape)) / dt)
+        noise = Noise(log, (regression.solve() - np.eye(*regression.shape)) / dt).variance
         residual = float(examined.diagnosis.unexplained[: log.n].max(initial=0))
         report = Identification(dt, False, regression.standard_error.T, np.sqrt(noise), residual)
     if examined.bend is not None:
@@ -139,7 +140,7 @@ def _windowed_fit(log: Log, window: float | None) -> tuple[BlockRegression, Iden
         return norm(regression.standard_error * np.outer(steps.sizes, 1 / steps.sizes[: steps.n]))
 
     trials = [Windows(log, width) for width in _widths(steps, window)]
-    noise = np.min([trial.noise for trial in trials], axis=0)
+    noise = np.min([trial.noise.variance for trial in trials], axis=0)
     fits = [(trial, found) for trial in trials if (found := trial.regression(trial.Z, noise, _MOST_NOISE_SHARE))]
     if not fits:
         raise ExcitationError(

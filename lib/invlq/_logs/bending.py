@@ -46,7 +46,8 @@ def bend_of(windows: Windows) -> Bend | None:
     slopes[used] = left_out.mean(axis=0)
     shares = windows.share(beyond_linear @ slopes)
     p_values = np.array([_p_value(left_out[:, :, k]) for k in range(steps.n)])
-    bends = (p_values < _ALARM) & (shares > _LEAST_SHARE)
+    # A clipped signal can stand in for a noisy one, so significance is not enough.
+    bends = (p_values < _ALARM) & (shares > _LEAST_SHARE) & windows.is_beyond(windows.noise, windows.misfit)
     return Bend(slopes * bends, shares * bends)
 
 

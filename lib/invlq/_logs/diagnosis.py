@@ -1,7 +1,12 @@
-"""Test what the data-driven methods assume of a log, and put right what can be."""
+"""Test what the data-driven methods assume of a log, and put right what can be. Three rules hold throughout.
+
+1. Every test takes the noise from one account, which is `Noise`.
+2. No fault is named unless the misfit `needs_a_fault`. A test that cannot tell says so itself, by a `NotRun`.
+3. No correction is used unless `is_improved` accepts it, and each one that is used is named as a fault.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,21 +18,18 @@ from .._base.linalg import Array, column_norms, least_squares
 from .._game.plant import Plant
 from .._signals.recording import Recording
 from . import faults as find
-from .bending import bend_of
-from .feedback_law import Law, Smoothed
-from .law_at_samples import exact_lags, sample_regression, sample_residual
+from .corrections import Reading, aligned_by_laws, aligned_by_plant, is_improved
+from .feedback_law import Law
+from .law_at_samples import windowed_law
 from .log import Log
-from .plant_lags import LEAST_SHIFT, is_input_on_time, plant_lateness
-from .saturation import limited_law
-from .windows import FEWEST_TO_TEST, Windows, natural_width
+from .windows import Windows, natural_width
 
 # The faults that bear on each estimate. "plant" bears on whatever a plant is given to.
 OF_THE_PLANT = ("hold", "delay", "offset", "nonlinear", "unexplained")
 OF_THE_GAINS = ("delay", "reaction", "saturation", "feedforward", "drift", "offset")
 _CORRECTABLE = ("hold", "delay", "saturation", "feedforward", "offset")
-_REMEDY = " Pass correct=True where it is offered, or use diagnose(recording).corrected."
 _HARMLESS = " It moves the result by less than a standard error."
-_SPOILED = 2.0  # times the plant's misfit, which chance does not reach
+_ROUNDING = 1e-9  # of the largest entry of an estimate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,122 +106,44 @@ class Examined(NamedTuple):
     bend: Array | None = None
 
 
-class _Laws(NamedTuple):
-    smoothed: Smoothed
-    laws: list[Law]
-
-    @classmethod
-    def of(cls, windows: Windows) -> "_Laws":
-        """Limits come first. The smoothed signals show the rest, and where they cannot, the samples may show lags."""
-        log = windows.log
-        laws, cuts = zip(*(limited_law(log, j) for j in range(log.m)))
-        smoothed = Smoothed(log, windows.noise, np.column_stack(cuts))
-        if smoothed.is_testable:
-            return cls(smoothed, [replace(smoothed.best_law(j), limits=law.limits) for j, law in enumerate(laws)])
-        return cls(smoothed, [exact_lags(log, law, j, windows.noise) for j, law in enumerate(laws)])
-
-
 def examine(log: Log, plant: Plant | None) -> Examined:
     """Find each fault, put it right, and test the rest on what is left. The result holds the corrected log."""
     try:
-        windows = Windows(log, natural_width(log))
+        as_logged = Reading.of(Windows(log, natural_width(log)))
     except ExcitationError:
-        untested = dict.fromkeys([*OF_THE_PLANT, *OF_THE_GAINS], find.TOO_POOR)
-        return Examined(
-            log, [Law()] * log.m, Diagnosis({}, [], np.zeros(0), np.zeros((0, 0)), log.recordings, untested)
-        )
-    found, lateness, wrong_hold = _Laws.of(windows), np.zeros(2 * (log.n + log.m)), False
+        untested = dict.fromkeys([*OF_THE_PLANT, *OF_THE_GAINS], str(find.TOO_POOR))
+        diagnosis = Diagnosis({}, [], np.zeros(0), np.zeros((0, 0)), log.recordings, untested)
+        return Examined(log, [Law()] * log.m, diagnosis)
 
-    # Step 1: channels that the plant's regression shows to be late, unless a law would then act on the future.
-    # A lag alone also keeps u from being a function of x, but then nothing from outside moves the loop.
-    is_driven = log.w.any() or log.r.any() or not any(law.lags.state for law in found.laws)
-    if is_driven and log.lack_of_excitation is None:
-        late, flip, aligned = plant_lateness(windows)
-        if aligned is not windows:
-            moved = _Laws.of(aligned)
-            if all(law.lags.state > -LEAST_SHIFT for law in moved.laws):
-                lateness, wrong_hold, windows, found = late, flip, aligned, moved
-
-    # Step 2: lags that remain in the feedback law are the logger's, unless the plant shows them to be the player's.
-    laws = [Law(limits=law.limits) if _is_chance(windows, law, j) else law for j, law in enumerate(found.laws)]
-    found = found._replace(laws=laws)
-    late, reactions, is_undecided = _lags_in_laws(windows.log, found.laws, plant)
-    if late.any():
-        lateness, windows = lateness + late, Windows(windows.log.aligned(late), windows.width)
-        found = _Laws.of(windows)
-    faults = find.timing(log, lateness, wrong_hold, is_undecided) | find.reaction(log, reactions)
-    faults |= find.saturation(windows.log, found.laws) | find.in_laws(found.smoothed, found.laws)
-
-    # Step 3: constants in either regression.
-    constants = find.offsets(windows, found.smoothed, found.laws, is_excited=log.lack_of_excitation is None)
-    if constants is not None and constants[1]:
-        offsets, named = constants
-        sizes = ", ".join(f"{offsets[k]:.3g} on {log.names[k]}" for k in named)
-        faults["offset"] = f"The log has an offset, or another operating point than zero: {sizes}."
-        windows = Windows(windows.log.less(offsets), windows.width)
-        found = found._replace(laws=[law.less(offset) for law, offset in zip(found.laws, offsets[log.n :])])
-    faults = {kind: text + _REMEDY if kind in ("hold", "delay", "offset") else text for kind, text in faults.items()}
-
-    # Step 4: what is still left. A plant that is contradicted comes first, since it may cause all the rest.
-    inputs = [sample_residual(windows.log, law, j) for j, law in enumerate(found.laws)]
+    timed = aligned_by_laws(aligned_by_plant(as_logged, plant), plant)
+    limits = find.saturation(timed.windows.log, timed.laws)
     # A limit also keeps u from being a function of x, but then only disturbances may move the loop.
-    is_excited = log.lack_of_excitation is None and bool(log.w.any() or log.r.any() or "saturation" not in faults)
-    bend = bend_of(windows) if is_excited else None
-    if plant is not None:
-        faults = find.contradicted(windows, plant, bend) | faults
-    faults |= find.nonlinear(bend) | find.unexplained(windows)
-    if "drift" not in faults:
-        faults |= find.unlogged_probing(log, inputs)
+    is_excited = log.lack_of_excitation is None and bool(log.w.any() or log.r.any() or not limits)
+    of_timing = find.hold(timed.windows, timed.windows.log.sampling.hold != log.sampling.hold, is_excited)
+    of_timing |= find.delay(timed.smoothed, timed.laws, timed.lateness, timed.may_be_reaction)
+    of_laws = find.reaction(timed.smoothed, timed.laws) | limits | find.in_laws(timed.smoothed, timed.laws)
 
-    # Step 5: what could not be tested.
-    is_long = plant is None or len(windows.rise) >= FEWEST_TO_TEST
-    could_run = {"plant": is_long, "offset": constants is not None, "nonlinear": bend is not None}
-    untested = find.untested(found.smoothed, windows, is_excited, could_run)
-    untested = {kind: reason for kind, reason in untested.items() if kind not in faults}
-    diagnosis = _diagnosis(faults, untested, windows, found.laws)
-    return Examined(windows.log, found.laws, diagnosis, bend=None if bend is None else bend.slopes)
+    of_offsets, offsets = find.offsets(timed.windows, timed.smoothed, timed.laws)
+    centred = timed if offsets is None else timed.less(offsets)
+    if centred is not timed and not is_improved(timed, centred, plant):
+        of_offsets, centred = {}, timed
+
+    windows, laws = centred.windows, centred.laws
+    of_bend, bend = find.nonlinear(windows, is_excited)
+    # A plant that is contradicted comes first, since it may cause all the rest.
+    found = {} if plant is None else find.contradicted(windows, plant, bend)
+    found |= of_timing | of_laws | of_offsets | of_bend | find.unexplained(windows)
+    found |= find.unlogged_probing(windows.log, laws)
+    return Examined(windows.log, laws, _diagnosis(found, windows, laws), bend=None if bend is None else bend.slopes)
 
 
-def _is_chance(windows: Windows, law: Law, j: int) -> bool:
-    """Whether a law acts on the future, although moving its input to match would spoil the plant's fit.
-
-    Where the input passes through a delay state, the next state holds the feedback too, and may have less noise.
-    """
-    if law.lags.state > -LEAST_SHIFT or law.feedforward or law.change is not None:
-        return False
+def _diagnosis(found: dict[str, str], windows: Windows, laws: Sequence[Law]) -> Diagnosis:
     log = windows.log
-    lateness = np.zeros(2 * (log.n + log.m))
-    _, of_u, of_w, _ = log.split(lateness)
-    of_u[j], of_w[j] = law.lags.state, law.lags.state - law.lags.probing
-    moved = Windows(log.aligned(lateness), windows.width)
-    return bool(moved.misfit.max() > _SPOILED * windows.misfit.max())
-
-
-def _lags_in_laws(log: Log, laws: Sequence[Law], plant: Plant | None) -> tuple[Array, dict[int, float], bool]:
-    """The lateness of the channels, the inputs that react late, and whether any lag could be either."""
-    lateness, reactions, is_undecided, of_reference = np.zeros(2 * (log.n + log.m)), {}, False, set()
-    _, of_u, of_w, of_r = log.split(lateness)
-    for j, (state, reference, probing) in enumerate(law.lags for law in laws):
-        on_time = is_input_on_time(log, j, state, plant) if state else False
-        if not on_time:
-            of_u[j], is_undecided = state, is_undecided or (on_time is None and state > 0)
-            of_reference.add(round(state - reference))
-        elif state > 0:  # no player acts on the future, so such a lag is chance
-            reactions[j] = state
-        of_w[j] = of_u[j] - probing
-    if len(of_reference) == 1:  # otherwise each law keeps its own
-        of_r[:] = of_reference.pop()
-    return lateness, reactions, is_undecided
-
-
-def _diagnosis(faults: dict[str, str], untested: dict[str, str], windows: Windows, laws: Sequence[Law]) -> Diagnosis:
-    log = windows.log
+    untested = {kind: str(text) for kind, text in found.items() if isinstance(text, find.NotRun)}
+    faults = {kind: text for kind, text in found.items() if kind not in untested}
     residuals, sizes = [windows.residual], [column_norms(windows.rise)]
     for j, law in enumerate(laws):
-        rows = np.clip(windows.steps.rows, law.margins[0], len(log.t) - 1 - law.margins[1])
-        regressors, feedback = sample_regression(log, law, j, rows)
-        table = np.column_stack([feedback, regressors]) * law.is_free(log.u[rows, j])[:, None]
-        y, Z = np.split(windows.sums(table), [1], axis=1)
+        Z, y = windowed_law(windows, law, j)
         residuals.append(y - Z @ least_squares(Z, y))
         sizes.append(column_norms(y))
     shares = np.hstack(residuals) / np.concatenate(sizes)
@@ -245,9 +169,9 @@ def screened(
     faults = corrected.diagnosis.faults
     for kind, text in faults.items():
         if correct and kind in _CORRECTABLE:
-            notes.append("Corrected: " + text.removesuffix(_REMEDY).removesuffix(find.ALLOW_FOR_IT))
+            notes.append("Corrected: " + text.removesuffix(find.REMEDY).removesuffix(find.ALLOW_FOR_IT))
         elif kind == "offset" and kind in kinds and not doubts and not _differ(estimate, as_given, corrected):
-            notes.append(text.removesuffix(_REMEDY) + _HARMLESS)
+            notes.append(text.removesuffix(find.REMEDY) + _HARMLESS)
         elif kind == "nonlinear" and kind in kinds and not doubts and not _differ(estimate, corrected, bent):
             notes.append(text.removesuffix(find.GIVE_THE_PLANT) + _HARMLESS)
         elif kind in kinds or kind == "plant":
@@ -266,4 +190,4 @@ def _differ(estimate: Callable[[Examined], tuple[Array, Array]], first: Examined
     except (ExcitationError, InputError):
         return True
     # A large offset widens the errors too, and must not hide behind them.
-    return bool(np.any(np.abs(after - before) > np.clip(shown, errors, 3 * errors)))
+    return bool(np.any(np.abs(after - before) > np.clip(shown, errors, 3 * errors) + _ROUNDING * np.abs(after).max()))

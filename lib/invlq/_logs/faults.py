@@ -1,4 +1,7 @@
-"""The faults of a log in words, and the tests for those that need no search. Each gives {kind: text}, or nothing."""
+"""The faults of a log in words, and the tests for those that need no search.
+
+Each gives {kind: text}, or nothing. A test that could not tell gives its reason as a `NotRun`.
+"""
 
 from collections.abc import Sequence
 
@@ -6,18 +9,28 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.display import numbers
-from .._base.linalg import Array, column_norms, column_spreads, least_squares, norm
+from .._base.linalg import Array, column_norms, column_space, column_spreads, least_squares, norm
 from .._game.plant import Plant
-from .bending import Bend
+from .bending import Bend, bend_of
 from .block_regression import BLOCKS, SIGNIFICANT, BlockRegression, block_of, has_independent_columns, jackknife_error
 from .feedback_law import MOST_NOISE_SHARE, Law, Smoothed, smooth_share
+from .law_at_samples import sample_residual
 from .log import Log
+from .noise import Noise
 from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT, can_test_lags
 from .windows import FEWEST_TO_TEST, Windows
 
+
+class NotRun(str):
+    """Why a test could not tell."""
+
+
+REMEDY = " Pass correct=True where it is offered, or use diagnose(recording).corrected."
 ALLOW_FOR_IT = " Pass correct=True to allow for it."
 GIVE_THE_PLANT = " That biases an identified plant. Give the plant, or take the friction out of the logged input."
-TOO_POOR = "the log is too short, or in some direction moves too little beyond its noise."
+TOO_POOR = NotRun("the log is too short, or in some direction moves too little beyond its noise.")
+_NOT_EXCITED = NotRun("that needs probing, or a rich reference.")
+_ONLY_EXACT = NotRun("only lags at which the law is exact could show in this log.")
 THROUGH_THE_INPUTS = (
     "The reference must act on the plant only through the inputs. With integral action it also drives the state "
     "z = ∫(y − r): log z + ∫r as that state, and ∫r as its reference."
@@ -25,21 +38,29 @@ THROUGH_THE_INPUTS = (
 FROM_THE_REFERENCE = f"The plant was identified from the reference alone. {THROUGH_THE_INPUTS}"
 _LEAST_OFFSET = 1e-3  # of a channel's standard deviation
 _NAMED_OFFSET = 3.0  # standard errors
-_POOR_MISFIT, _NOTABLE_MISFIT, _BEYOND_NOISE = 0.2, 0.05, 3.0  # always too much; never; and in between, times the noise
+_NOTABLE_MISFIT = 0.05  # of a state's motion; less hardly biases a plant
 _CONTRADICTED, _CONTRADICTED_IF_BENT = 1.2, 3.0  # times the misfit of the best plant
 _NEARLY_AS_WELL = 0.1  # further share of a state's motion; wrong units or a wrong order leave more
 _LEAK = 0.01  # of the largest rate; a state that decays more slowly by itself is an integrator
 _JUMP, _LEAST_JUMP = 10, 0.05  # times the median error of a step, plus this share of the state
 
 
-def timing(log: Log, lateness: Array, wrong_hold: bool, may_be_reaction: bool) -> dict[str, str]:
-    faults, step, hold = {}, log.sampling.step, log.sampling.hold
-    if wrong_hold:
-        actual, taken = ("smooth", "held") if hold else ("held between samples", "smooth")
-        faults["hold"] = (
-            f"The inputs are {actual}, but the recording takes them for {taken}, which shifts them by half a sample "
-            f"({step / 2:.3g}). It needs hold={not hold}."
-        )
+def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str]:
+    """``windows`` are those of the corrected log."""
+    sampling = windows.log.sampling
+    if was_flipped:
+        actual, taken = ("held between samples", "smooth") if sampling.hold else ("smooth", "held")
+        return {
+            "hold": f"The inputs are {actual}, but the recording takes them for {taken}, which shifts them by half a "
+            f"sample ({sampling.step / 2:.3g}). It needs hold={sampling.hold}." + REMEDY
+        }
+    if sampling.dt is not None or (is_excited and can_test_lags(windows)):
+        return {}
+    return {"hold": TOO_POOR if is_excited else _NOT_EXCITED}
+
+
+def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_reaction: bool) -> dict[str, str]:
+    log = smoothed.log
     # Only differences matter, so the input that is least late is taken to be on time.
     x, u, w, r = log.split(lateness - min(log.split(lateness)[1], key=abs))
     inputs = log.names[log.n :]
@@ -49,17 +70,23 @@ def timing(log: Log, lateness: Array, wrong_hold: bool, may_be_reaction: bool) -
     late |= {f"the probing of {name}": size for name, size, own in zip(inputs, w - u, log.w.T) if own.any()}
     if log.r.any():
         late["the reference"] = r[0]
-    if sizes := [f"{name} {abs(k):g} sample(s) {'late' if k > 0 else 'early'}" for name, k in late.items() if k]:
-        faults["delay"] = f"There is a delay between channels: the log has {', '.join(sizes)}, at {step:.3g} a sample."
-        if may_be_reaction:
-            faults["delay"] += " Or the log is right and the player reacts late; these data cannot tell which."
-    return faults
+        for name, law in zip(inputs, laws):
+            late[f"the reference as {name} saw it"] = law.lags.state - law.lags.reference
+    sizes = [f"{name} {abs(k):g} sample(s) {'late' if k > 0 else 'early'}" for name, k in late.items() if k]
+    if not sizes:
+        return {} if smoothed.is_testable else {"delay": _ONLY_EXACT}
+    text = f"There is a delay between channels: the log has {', '.join(sizes)}, at {log.sampling.step:.3g} a sample."
+    if may_be_reaction:
+        text += " Or the log is right and the player reacts late; these data cannot tell which."
+    return {"delay": text + REMEDY}
 
 
-def reaction(log: Log, lags: dict[int, float]) -> dict[str, str]:
+def reaction(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
+    log = smoothed.log
+    lags = {name: law.lags.state * log.sampling.step for name, law in zip(log.names[log.n :], laws) if law.lags.state}
     if not lags:
-        return {}
-    sizes = ", ".join(f"{log.names[log.n + j]} by {lag * log.sampling.step:.3g}" for j, lag in lags.items())
+        return {} if smoothed.is_testable else {"reaction": _ONLY_EXACT}
+    sizes = ", ".join(f"{name} by {lag:.3g}" for name, lag in lags.items())
     return {
         "reaction": f"The feedback lags the state ({sizes}), and the plant obeys the inputs as logged, so a player "
         "reacts late. With correct=True the gains are estimated at that lag, but the costs leave it out. To include "
@@ -84,6 +111,8 @@ def saturation(log: Log, laws: Sequence[Law]) -> dict[str, str]:
 def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     """Feedforward and drift."""
     faults, log = {}, smoothed.log
+    if not smoothed.is_testable:
+        return dict.fromkeys(["drift", "feedforward"] if log.r.any() else ["drift"], TOO_POOR)
     if ahead := [log.names[log.n + j] for j, law in enumerate(laws) if law.feedforward]:
         faults["feedforward"] = (
             f"There is feedforward in {', '.join(ahead)}: it depends on the reference itself, and not only on the "
@@ -109,25 +138,22 @@ def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     return faults
 
 
-def offsets(
-    windows: Windows, smoothed: Smoothed, laws: Sequence[Law], is_excited: bool
-) -> tuple[Array, list[int]] | None:
-    """The offsets x̄ and ū, from c = −A x̄ − B ū and d = F x̄ + ū, and the channels to name: none if they are absent.
-
-    None if the log is too poor to tell.
-    """
-    log, n, m = windows.log, windows.log.n, windows.log.m
-    # Without excitation B cannot be fitted, and A is then the closed loop's.
-    Z = np.hstack([windows.Z if is_excited else windows.Z[:, :n], windows.duration])
-    plant = windows.regression(Z, windows.noise, MOST_NOISE_SHARE)
+def offsets(windows: Windows, smoothed: Smoothed, laws: Sequence[Law]) -> tuple[dict[str, str], Array | None]:
+    """Also any offsets x̄ and ū, from c = −A x̄ − B ū and d = F x̄ + ū."""
+    log, n, m, noise = windows.log, windows.log.n, windows.log.m, windows.noise.variance
+    plant = of_plant = windows.regression(windows.regressors, noise, MOST_NOISE_SHARE)
+    if of_plant is None:  # B cannot be fitted, so take the closed loop, and whatever drives it
+        drives = column_space(windows.sums(np.hstack([log.w, log.r])[windows.steps.rows]))
+        Z = np.hstack([windows.regressors[:, :n], drives, windows.duration])
+        plant = windows.regression(Z, noise, MOST_NOISE_SHARE)
     designs = [smoothed.regression(law, j) for j, law in enumerate(laws)]
     if plant is None or not smoothed.is_testable or not all(has_independent_columns(Z) for Z, _ in designs):
-        return None
+        return {"offset": TOO_POOR}, None
     fits = [BlockRegression.of(Z, y[:, None], smoothed.position).left_out[:, :, 0] for Z, y in designs]
     F, d = np.stack([-fit[:, :n] for fit in fits], axis=1), np.stack([fit[:, -1] for fit in fits], axis=1)
     size, estimates = column_spreads(np.hstack([log.x, log.u])), []
     for theta, F_b, d_b in zip(plant.left_out, F, d):
-        B = theta[n:-1].T if is_excited else np.zeros((n, m))
+        B = theta[n:-1].T if of_plant else np.zeros((n, m))
         system = np.block([[-theta[:n].T, -B], [F_b, np.eye(m)]]) * size
         rows = column_norms(system.T)
         estimates.append(np.linalg.lstsq(system / rows[:, None], np.append(theta[-1], d_b) / rows)[0])
@@ -136,16 +162,20 @@ def offsets(
     found = np.hstack([estimates, c, d / size[n:]])
     scores = np.abs(found.mean(axis=0)) / (jackknife_error(found) + _LEAST_OFFSET / SIGNIFICANT)
     if scores.max() < SIGNIFICANT:
-        return np.zeros(n + m), []
+        return {}, None
     named = np.flatnonzero(scores[: n + m] >= min(_NAMED_OFFSET, scores[: n + m].max()))
-    return np.mean(estimates, axis=0) * size, named.tolist()
+    values = np.mean(estimates, axis=0) * size
+    sizes = ", ".join(f"{values[k]:.3g} on {log.names[k]}" for k in named)
+    return {"offset": f"The log has an offset, or another operating point than zero: {sizes}." + REMEDY}, values
 
 
 def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str, str]:
     """A right plant leaves only noise and disturbances, which neither the past nor the excitation can predict."""
     log, rows = windows.log, windows.steps.rows
+    if len(windows.rise) < FEWEST_TO_TEST:
+        return {"plant": TOO_POOR}
     rates = log.sampling.rates(plant.A, np.hstack(plant.B))
-    residual = windows.rise - windows.Z @ rates
+    residual = windows.left_by(plant)
     # A delay of the inputs that is too short to be corrected is no fault of the plant's.
     of_delay = windows.sums(log.u[rows + 1] - log.u[rows]) @ rates[log.n :] * log.sampling.step
     delay = np.sum(of_delay * residual, axis=0) / column_norms(of_delay) ** 2
@@ -162,8 +192,11 @@ def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str,
     is_predicted |= column_norms(left) < column_norms(residual) / 2
     # The best plant absorbs part of a bend, so there the true one fits somewhat worse.
     allowed = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
-    wrong = np.flatnonzero(is_predicted & (misfit > allowed * windows.misfit) & (misfit > INTEGRATION_ERROR))
-    if not len(wrong) or len(residual) < FEWEST_TO_TEST:
+    is_needed = windows.is_beyond(windows.noise, misfit) | windows.is_beyond(Noise(log, rates), misfit)
+    wrong = np.flatnonzero(
+        is_needed & is_predicted & (misfit > allowed * windows.misfit) & (misfit > INTEGRATION_ERROR)
+    )
+    if not len(wrong):
         return {}
     k = wrong[np.argmax(misfit[wrong])]
     text = (
@@ -173,28 +206,35 @@ def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str,
     return {"plant": text + _why_contradicted(windows, rates, residual[:, k], k, misfit[k] - windows.misfit[k])}
 
 
-def _why_contradicted(windows: Windows, rates: Array, residual: Array, k: int, excess: float) -> str:
+def _is_integral_action(windows: Windows, rates: Array, residual: Array, k: int, others: Array) -> bool:
+    """Whether state k is an integrator that the reference drives. The rates of the ``others`` are fitted again."""
     log = windows.log
-    of_reference = windows.sums(log.r[windows.steps.rows] * windows.steps.duration)
-    is_integrator = abs(rates[k, k]) <= _LEAK * np.abs(rates[: log.n]).max()
-    if is_integrator and norm(residual - of_reference @ least_squares(of_reference, residual)) < norm(residual) / 2:
+    Z = np.hstack([others, windows.sums(log.r[windows.steps.rows] * windows.steps.duration)])
+    theta = least_squares(Z, residual)
+    is_integrator = abs(rates[k, k] + (theta[k] if others.size else 0)) <= _LEAK * np.abs(rates[: log.n]).max()
+    return is_integrator and norm(residual - Z @ theta) < norm(residual) / 2
+
+
+def _why_contradicted(windows: Windows, rates: Array, residual: Array, k: int, excess: float) -> str:
+    if _is_integral_action(windows, rates, residual, k, windows.regressors[:, :0]):
         return f"The reference explains most of that. {THROUGH_THE_INPUTS}"
     if excess < _NEARLY_AS_WELL:
         return "It is nearly right. Look for a parameter that is a little off, friction, or a filter on a sensor."
     text = "Check its units and the order of its states and players."
-    if not log.r.any():
+    if not windows.log.r.any():
         text += " The states may be errors from a reference: then log x itself, and pass the reference too."
     return text
 
 
-def nonlinear(bend: Bend | None) -> dict[str, str]:
-    if bend is None or not bend.shares.any():
-        return {}
+def nonlinear(windows: Windows, is_excited: bool) -> tuple[dict[str, str], Bend | None]:
+    if (bend := bend_of(windows) if is_excited else None) is None:
+        return {"nonlinear": TOO_POOR if is_excited else _NOT_EXCITED}, None
     sizes = ", ".join(f"{share:.1%} of the motion of x[{k}]" for k, share in enumerate(bend.shares) if share)
-    return {
-        "nonlinear": f"The plant is nonlinear: it behaves differently in small motions and in large ones, by {sizes}. "
+    text = (
+        f"The plant is nonlinear: it behaves differently in small motions and in large ones, by {sizes}. "
         "Dry friction, a dead zone or a spring that stiffens does that." + GIVE_THE_PLANT
-    }
+    )
+    return {"nonlinear": text} if sizes else {}, bend
 
 
 def unexplained(windows: Windows) -> dict[str, str]:
@@ -202,16 +242,20 @@ def unexplained(windows: Windows) -> dict[str, str]:
     log, steps, misfit = windows.log, windows.steps, windows.misfit
     if log.sampling.dt is not None:  # the discrete-time estimate allows for disturbances
         return {}
-    is_poor = misfit > np.clip(_BEYOND_NOISE * windows.noise_misfit(), _NOTABLE_MISFIT, _POOR_MISFIT)
+    is_poor = windows.is_beyond(windows.noise, misfit) & (misfit > _NOTABLE_MISFIT)
     if is_poor.any():
         k = int(np.argmax(np.where(is_poor, misfit, 0)))
+        is_integral = _is_integral_action(windows, windows.fit, windows.residual[:, k], k, windows.regressors)
         return {
             "unexplained": f"A linear plant leaves {misfit[k]:.0%} of the motion of x[{k}] unexplained, which can bias "
             "it. Look for a missing state or input, nonlinearity, or heavy noise. Under disturbances, give the plant."
-            + (f" {THROUGH_THE_INPUTS}" if log.r.any() else "")
+            + (f" {THROUGH_THE_INPUTS}" if is_integral else "")
         }
-    errors = np.abs(steps.rise - steps.Z @ windows.fit[:-1] - steps.duration * windows.fit[-1])
-    scores = errors / (_JUMP * np.median(errors, axis=0) + _LEAST_JUMP * log.x.std(axis=0) + np.finfo(float).tiny)
+    # The windows hardly see a fast mode that dies out at once, so the steps get a fit of their own too.
+    Z = np.hstack([log.regressors, steps.duration])
+    errors = np.minimum(*(np.abs(steps.rise - Z @ fit) for fit in (windows.fit, least_squares(Z, steps.rise))))
+    usual = np.maximum(np.median(errors, axis=0), np.sqrt(windows.noise.summed(np.ones(1))[: log.n]))
+    scores = errors / (_JUMP * usual + _LEAST_JUMP * log.x.std(axis=0) + np.finfo(float).tiny)
     if scores.max() < 1:
         return {}
     step, state = np.unravel_index(np.argmax(scores), scores.shape)
@@ -222,27 +266,12 @@ def unexplained(windows: Windows) -> dict[str, str]:
     }
 
 
-def unlogged_probing(log: Log, inputs: Sequence[tuple[Array, Array]]) -> dict[str, str]:
-    """``inputs`` holds each input, and what its law leaves of it."""
-    shares = [smooth_share(u, residual) for u, residual in inputs]
-    if not max(shares):
+def unlogged_probing(log: Log, laws: Sequence[Law]) -> dict[str, str]:
+    shares = [smooth_share(*sample_residual(log, law, j)) for j, law in enumerate(laws)]
+    if not max(shares) or any(law.change is not None for law in laws):  # drift leaves a smooth part too
         return {}
     return {
         "probing": f"Feedback leaves a smooth {max(shares):.0%} of {log.names[log.n + int(np.argmax(shares))]} "
         "unexplained, which biases estimated gains. If that part is probing, log it and pass it as probe. If the "
         "players follow a reference, pass that. Or give the gains."
     }
-
-
-def untested(smoothed: Smoothed, windows: Windows, is_excited: bool, could_run: dict[str, bool]) -> dict[str, str]:
-    """The kinds whose tests could not be run, with the reasons. ``could_run`` is what the caller knows of that."""
-    log, reasons = windows.log, dict[str, str]()
-    if not smoothed.is_testable:
-        reasons |= dict.fromkeys(["delay", "reaction"], "only lags at which the law is exact could show in this log.")
-        reasons |= dict.fromkeys(["drift", "feedforward"] if log.r.any() else ["drift"], TOO_POOR)
-    hold = ["hold"] if log.sampling.dt is None else []
-    if not is_excited:
-        reasons |= dict.fromkeys([*hold, "nonlinear"], "that needs probing, or a rich reference.")
-    elif not can_test_lags(windows):
-        reasons |= dict.fromkeys(hold, TOO_POOR)
-    return {kind: TOO_POOR for kind, was_run in could_run.items() if not was_run} | reasons

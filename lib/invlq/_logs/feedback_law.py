@@ -18,6 +18,7 @@ from scipy.optimize import least_squares as gauss_newton
 from .._base.linalg import Array, column_norms, column_space, least_squares, norm
 from .block_regression import BLOCKS
 from .log import Log, at_lag, margins
+from .noise import Noise, needs_a_fault
 from .windows import FEWEST_WINDOWS, OVERLAP, natural_width, window_shape
 
 LAGS = sorted({round(2 ** (k / 2)) for k in range(17)})  # those that a scan tries; from there, steps refine them
@@ -28,7 +29,6 @@ _PRICE = 2.0  # of a fault: the factor by which it must shrink the mean square
 _PRICE_IF_SMOOTH = 4.0  # where a smooth residual remains, since any smooth term explains some of that
 LEAST_MISFIT = 1e-3  # share of an input; less is rounding, and moves no weight
 _WHOLE = 1.2  # whole lags are taken if their misfit is within this factor
-_EXACT = 20  # times below what the sensor noise would leave
 _INDEPENDENT = 1e-6  # least singular value of the reference's shifts; logs are often rounded to about this share
 _LEAST_SMOOTH_SHARE = 0.02  # of an input; less is not worth a warning
 
@@ -82,11 +82,10 @@ class Law:
 class Smoothed:
     """The signals under a sliding window, and the ``rows`` at which the regression is taken.
 
-    ``noise`` is the variance of the sensor noise on each state. ``cut`` is what limits took off the inputs, and is put
-    back, because a window cannot leave single rows out.
+    ``cut`` is what limits took off the inputs. It is put back, because a window cannot leave single rows out.
     """
 
-    def __init__(self, log: Log, noise: Array, cut: Array) -> None:
+    def __init__(self, log: Log, noise: Noise, cut: Array) -> None:
         self.log, self._noise, self.width = log, noise, natural_width(log, 2 * FEWEST_WINDOWS)
         self.shape, self._cut = window_shape(self.width) / window_shape(self.width).sum(), cut
         self.x, self.u, self.w, self.r = (
@@ -97,12 +96,17 @@ class Smoothed:
         stride = max(self.width // OVERLAP, len(rows) // _MOST_WINDOWS, 1)
         self.rows, self.position = rows[::stride], np.arange(len(rows))[::stride] / max(len(rows), 1)
         self._independent = min(len(self.rows), 2 * len(rows) / self.width)  # a window's weight lies in half of it
-        self.is_testable = self._independent >= max(BLOCKS, 5 * log.n) and self._stands_out()
+        # The gains for the noise come from every row, since a transient may be over before ``rows`` begin.
+        error = np.column_stack([self.x - self.r, np.ones(len(log.t))])[::stride]
+        gains = least_squares(error, (self.u - self.w)[::stride])[:-1].T
+        self._of_noise = [noise.in_law(gain, j, self.shape) for j, gain in enumerate(gains)]
+        on_states = noise.summed(self.shape, max(map(noise.unseen, gains, range(log.m))))[: log.n]
+        self.is_testable = self._independent >= max(BLOCKS, 5 * log.n) and self._stands_out(on_states)
 
-    def _stands_out(self) -> bool:
+    def _stands_out(self, variances: Array) -> bool:
         """Whether x − r moves well beyond the noise, in every direction."""
         error = (self.x - self.r)[self.rows]
-        noise = np.diag(np.sqrt(self._noise * np.sum(self.shape**2) * len(error)))
+        noise = np.diag(np.sqrt(variances * len(error)))
         scale = column_norms(error)
         return bool(np.linalg.norm(noise / scale @ np.linalg.pinv(error / scale), 2) ** 2 < MOST_NOISE_SHARE)
 
@@ -134,8 +138,14 @@ class Smoothed:
         white = np.mean((then - now - (next_error - error) @ theta) ** 2) / 2 * np.sum(self.shape**2)
         return self.misfit(law, j) > _PRICE * (white + LEAST_MISFIT**2 * self.u[self.rows, j].var())
 
+    def needs_a_fault(self, j: int) -> bool:
+        """Whether input j's plain law is seen to leave more than the noise could."""
+        return self.is_testable and needs_a_fault(self.misfit(Law(), j) ** 0.5, self._of_noise[j])
+
     def best_law(self, j: int) -> Law:
         """The set of faults that explains input j best, at its price."""
+        if not self.needs_a_fault(j):
+            return Law()
         laws = [Law(), self._lagged(Law(), j)]
         if self._is_smooth(Law(), j):  # feedforward and drift leave a smooth trace
             for feedforward in self._shifts_of_reference():
@@ -143,28 +153,21 @@ class Smoothed:
             for law in list(laws):
                 drifting = self._drifting(law, j)
                 laws.append(self._drifting(self._lagged(drifting, j), j) if any(law.lags) else drifting)
-        return min(laws, key=lambda law: self._priced(law, j, *laws[:2]))
+        # Feedforward distorts the plain law's gain, and the noise with it. Lags imitate it, so their gain is nearer.
+        beside_lags = self._noise.in_law(least_squares(*self.regression(laws[1], j))[: self.log.n], j, self.shape)
+        return min(laws, key=lambda law: self._priced(law, j, beside_lags if law.feedforward else self._of_noise[j]))
 
-    def _priced(self, law: Law, j: int, plain: Law, lagged: Law) -> float:
-        # Other signals can stand in for noisy sensors, which earns a fault nothing. But lags at which the law is
-        # exact show that the controller saw those very samples.
-        misfit = self.misfit(law, j)
-        if law.feedforward:
-            misfit = max(misfit, self._noise_misfit(lagged, j))
-        elif misfit > self._noise_misfit(law, j) / _EXACT:
-            misfit = max(misfit, self._noise_misfit(plain, j))
+    def _priced(self, law: Law, j: int, of_noise: float) -> float:
+        # Other signals can stand in for noisy sensors, which earns a fault nothing.
+        misfit = max(self.misfit(law, j), of_noise**2)
         faults = len(set(law.lags) - {0}) + (0 if law.change is None else 1)
         if law.feedforward:
             faults += 2  # it can imitate a lag, which is the simpler cause
         if not faults or not self._is_smooth(law, j):
             return misfit * _PRICE**faults
         # A smooth residual has about as many independent values as changes of sign. A few terms fit a few by chance.
-        swings = np.count_nonzero(np.diff(np.sign(self.residual(plain, j))))
+        swings = np.count_nonzero(np.diff(np.sign(self.residual(Law(), j))))
         return misfit * _PRICE_IF_SMOOTH**faults if swings > 3 * self.regression(law, j)[0].shape[1] else np.inf
-
-    def _noise_misfit(self, law: Law, j: int) -> float:
-        gain = least_squares(*self.regression(law, j))[: self.log.n]
-        return float(gain**2 @ self._noise * np.sum(self.shape**2))
 
     def _shifts_of_reference(self) -> list[tuple[list[int], Array]]:
         """The feedforward's terms, if the reference moves."""

@@ -8,6 +8,8 @@ from .._base.linalg import Array, least_squares
 from .block_regression import BLOCKS
 from .feedback_law import LEAST_MISFIT, Lags, Law, lag_moves
 from .log import Log
+from .noise import Noise, needs_a_fault
+from .windows import Windows
 
 _WHOLE_LAGS = 8  # firmware and loggers are late by a few rows
 _MOST_ROWS = 2000  # more would not sharpen a comparison of misfits
@@ -27,6 +29,14 @@ def sample_regression(log: Log, law: Law, j: int, rows: Array) -> tuple[Array, A
     return np.column_stack([error, ahead, np.ones(len(rows))]), feedback
 
 
+def windowed_law(windows: Windows, law: Law, j: int) -> list[Array]:
+    """The same, summed under the plant's windows. Rows at a limit count as zero."""
+    log = windows.log
+    rows = np.clip(windows.steps.rows, law.margins[0], len(log.t) - 1 - law.margins[1])
+    table = np.column_stack(sample_regression(log, law, j, rows)) * law.is_free(log.u[rows, j])[:, None]
+    return np.split(windows.sums(table), [-1], axis=1)
+
+
 def whole_lags(log: Log, plain: Law, j: int) -> Law:
     """The law at the whole lags that fit the samples themselves best."""
     reach, best = _whole_reach(log), np.zeros(3)
@@ -43,7 +53,7 @@ def whole_lags(log: Log, plain: Law, j: int) -> Law:
     return at(best)
 
 
-def exact_lags(log: Log, plain: Law, j: int, noise: Array) -> Law:
+def exact_lags(log: Log, plain: Law, j: int, noise: Noise) -> Law | None:
     """The law at the lags where the controller saw these very samples, if there are such lags.
 
     A speed that is a difference of positions is mostly noise, and smoothing removes the trace that this leaves in the
@@ -51,8 +61,11 @@ def exact_lags(log: Log, plain: Law, j: int, noise: Array) -> Law:
     """
     lagged, rows = whole_lags(log, plain, j), _some_rows(log, plain, j)
     misfit, gain = _sample_fit(log, lagged, j, rows)
-    is_exact = _PRICE * misfit < min(_sample_fit(log, plain, j, rows)[0], float(gain**2 @ noise))
-    return lagged if is_exact else plain
+    as_logged, plain_gain = _sample_fit(log, plain, j, rows)
+    of_noise = noise.in_law(plain_gain, j, np.ones(1))
+    is_exact = _PRICE * misfit < gain**2 @ noise.variance
+    is_explained = needs_a_fault(as_logged**0.5, of_noise) and not needs_a_fault(misfit**0.5, of_noise)
+    return lagged if _PRICE * misfit < as_logged and (is_exact or is_explained) else None
 
 
 def _whole_reach(log: Log) -> int:

@@ -9,12 +9,14 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.errors import ExcitationError, InputError
-from .._base.linalg import Array, split_into
+from .._base.linalg import Array, least_squares, split_into
 from .._game.plant import Plant
 from .._signals.recording import Recording, as_recordings
 from .._signals.sampling import in_time_of, sampling_of
 from .excitation import check_excitation
 from .step_equations import StepIntegrals
+
+_FEWEST_LEVELS = 4  # a signal with fewer is switched, as by a relay, and not rounded
 
 
 class Log:
@@ -60,6 +62,32 @@ class Log:
         return StepIntegrals(self.recordings, self.segments, self.sampling.step)
 
     @cached_property
+    def regressors(self) -> Array:
+        """Those of each step, for `Sampling.rates`. Beside a held u = −F x, the integral ∫x would give Δx away."""
+        steps = self.steps
+        if not self.sampling.hold:
+            return steps.Z
+        start = self.x[steps.rows] * steps.duration + steps.rise * (steps.duration - steps.typical) / 2
+        return np.hstack([start, steps.Z[:, self.n :]])
+
+    @cached_property
+    def levels(self) -> list[tuple[float, Array, Array]]:
+        """For each column of [x, u]: the spacing of its levels, the lengths of its runs on one, and their rows' shares."""
+        found = []
+        for column in self._table[:, : self.n + self.m].T:
+            gaps, ends = np.diff(np.unique(column)), np.flatnonzero(np.diff(column, prepend=np.inf, append=np.inf))
+            runs, counts = np.unique(np.diff(ends), return_counts=True)
+            found.append((gaps.min() if len(gaps) + 1 >= _FEWEST_LEVELS else 0.0, runs, runs * counts / len(column)))
+        return found
+
+    @cached_property
+    def roughness(self) -> Array:
+        """For each input, the variance of the white part that no linear law explains."""
+        signals = np.hstack([self.x - self.r, self.w, np.ones((len(self.t), 1))])
+        changes = np.diff(self.u - signals @ least_squares(signals, self.u), axis=0)
+        return np.maximum(-np.mean(changes[1:] * changes[:-1], axis=0), 0.0)
+
+    @cached_property
     def lack_of_excitation(self) -> ExcitationError | None:
         """Why A cannot be told from B, if it cannot."""
         try:
@@ -88,6 +116,11 @@ class Log:
         rows = self.rows(*margins(-lateness))
         columns = [at_lag(column, rows, -late) for column, late in zip(self._table.T, lateness)]
         return self._rebuilt(rows, np.column_stack(columns), flip_hold)
+
+    def cut_like(self, lateness: Array) -> "Log":
+        """The rows that `aligned` keeps, as they were logged."""
+        rows = self.rows(*margins(-lateness))
+        return self._rebuilt(rows, self._table[rows], flip_hold=False)
 
     def head(self, samples: int) -> "Log":
         """The first samples of the longest segment, or the whole log if that has no more."""

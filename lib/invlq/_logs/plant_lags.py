@@ -26,8 +26,8 @@ _EXPLAINED = 0.2  # share of a state's motion; with more left over, a shift may 
 _SCANNED_SAMPLES = 6000  # a scan fits dozens of shifts, and a delay that halves the misfit shows in these
 
 
-def plant_lateness(windows: Windows) -> tuple[Array, bool, Windows]:
-    """The lateness of each channel, whether the hold flag is wrong, and the windows with both put right."""
+def plant_lateness(windows: Windows) -> tuple[Array, bool] | None:
+    """The lateness of each channel that the plant's regression suggests, and whether the hold flag is wrong."""
     log, width = windows.log, windows.width
     groups = _groups(log)
     # The linear estimate fails for a long delay, which leaves a large misfit. A discrete plant has only whole ones.
@@ -40,13 +40,14 @@ def plant_lateness(windows: Windows) -> tuple[Array, bool, Windows]:
         if step is None or np.abs(lateness + step).max() > min(LAGS[-1], log.longest / 4):
             break
         lateness = lateness + step
-    if lateness.any():
-        lateness, wrong_hold = _rounded(lateness, log)
-        aligned = Windows(log.aligned(lateness, wrong_hold), width)
-        is_better = norm(aligned.misfit) <= _LEAST_IMPROVEMENT * norm(windows.misfit)
-        if is_better and aligned.misfit[np.argmax(windows.misfit - aligned.misfit)] <= _EXPLAINED:
-            return lateness, wrong_hold, aligned
-    return 0 * lateness, False, windows
+    if not lateness.any():
+        return None
+    lateness, wrong_hold = _rounded(lateness, log)
+    before, after = (
+        Windows(each, width).misfit for each in (log.cut_like(lateness), log.aligned(lateness, wrong_hold))
+    )
+    is_better = norm(after) <= _LEAST_IMPROVEMENT * norm(before) and after[np.argmax(before - after)] <= _EXPLAINED
+    return (lateness, wrong_hold) if is_better else None
 
 
 def _groups(log: Log) -> list[Array]:
@@ -78,7 +79,7 @@ def _with_rate_of_push(windows: Windows) -> tuple[Array, BlockRegression | None]
     """The plant's regressors with the terms in u̇ last, and their fit if the log is good enough for one."""
     rows, push = windows.steps.rows, _push(windows.log)
     Z = np.hstack([windows.Z, windows.duration, windows.sums(push[rows + 1] - push[rows])])
-    return Z, windows.regression(Z, windows.noise, MOST_NOISE_SHARE) if is_long_enough(Z) else None
+    return Z, windows.regression(Z, windows.noise.variance, MOST_NOISE_SHARE) if is_long_enough(Z) else None
 
 
 def can_test_lags(windows: Windows) -> bool:
@@ -99,7 +100,7 @@ def _shift(windows: Windows, groups: Sequence[Array], known: Array) -> Array | N
             continue  # one late state is nearly a change of basis, so it would soak up whatever else is left
         effect = B * (group[:n] - group[n : n + m, None])  # of one sample, on each pair of an input and a state
         information = np.sum(weights * effect**2, axis=(1, 2))
-        shifts = np.sum(weights * effect * terms, axis=(1, 2)) / information
+        shifts = np.sum(weights * effect * terms, axis=(1, 2)) / np.where(information > 0, information, 1.0)
         gain = shifts.mean() ** 2 * information.mean() / (_CLEARLY_BETTER if k else 1)
         if is_significant(shifts, LEAST_SHIFT) and gain > most:
             best, most = shifts.mean() * group, gain
@@ -130,7 +131,7 @@ def is_input_on_time(log: Log, j: int, lag: float, plant: Plant | None) -> bool 
     """
     steps, (before, after) = log.steps, margins([lag, -lag])
     kept = np.isin(steps.rows, log.rows(before + 2, after + 1))
-    rows, Z, rise = steps.rows[kept], steps.Z[kept], steps.rise[kept]
+    rows, Z, rise = steps.rows[kept], log.regressors[kept], steps.rise[kept]
     later = (at_lag(log.u[:, j], rows, -lag) - log.u[rows, j])[:, None] * steps.duration[kept]
     past = [signal[rows - k] for signal in (log.x, log.u) for k in (1, 2, before + 2)]
     sources = np.hstack([*past, *(signal[rows + k] for signal in (log.w, log.r) for k in (0, after, -before))])

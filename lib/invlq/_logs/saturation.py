@@ -7,6 +7,7 @@ from .block_regression import SIGNIFICANT
 from .feedback_law import NO_LIMITS, Law
 from .law_at_samples import sample_regression, whole_lags
 from .log import Log
+from .noise import Noise, needs_a_fault
 
 _SAME = 1e-9  # of the input's range; values that differ by less are one level
 _FEWEST_ROWS = 5  # in a band at one extreme
@@ -16,7 +17,7 @@ _FEWEST_LEVELS = 10  # an input with fewer is a relay's, whose gain the other ro
 _ASKS_FOR_MORE = 2.0  # times what the law leaves of the other rows
 
 
-def limited_law(log: Log, j: int) -> tuple[Law, Array]:
+def limited_law(log: Log, j: int, noise: Noise) -> tuple[Law, Array]:
     """The plain law with the limits of input j, and at each row how much they take off it."""
     u, cut = log.u[:, j], np.zeros(len(log.t))
     resting = Law(limits=(-_plateau(-u), _plateau(u)))
@@ -30,10 +31,18 @@ def limited_law(log: Log, j: int) -> tuple[Law, Array]:
     # Fit the law between the limits, and see what it asks for at each.
     asked = Z @ least_squares(Z[is_free], feedback[is_free]) - feedback
     scatter, limits = norm(asked[is_free]) / is_free.sum() ** 0.5 + _SAME * np.ptp(u), list(NO_LIMITS)
+    # The peaks of repeated steps are equal too, but a law without limits explains them.
+    plain, y = sample_regression(log, Law(), j, rows)
+    theta = least_squares(plain, y)
+    unlimited, of_noise = (plain @ theta - y) ** 2, max(noise.in_law(theta[: log.n], j, np.ones(1)), scatter)
     for side, sign in enumerate((-1, 1)):
         at_limit = sign * u[rows] >= sign * law.limits[side]
         count = at_limit.sum()
-        if count and sign * asked[at_limit].mean() > max(_ASKS_FOR_MORE, SIGNIFICANT / count**0.5) * scatter:
+        if not count or not needs_a_fault(
+            unlimited[at_limit].mean() ** 0.5, of_noise * (2 + SIGNIFICANT**2 / count) ** 0.5
+        ):
+            continue
+        if sign * asked[at_limit].mean() > max(_ASKS_FOR_MORE, SIGNIFICANT / count**0.5) * scatter:
             limits[side], cut[rows[at_limit]] = law.limits[side], asked[at_limit]
     return Law(limits=(limits[0], limits[1])), cut
 

@@ -10,7 +10,6 @@ from .._signals.recording import Recording
 from .._signals.sampling import sampling_of
 
 _SPARE_STEPS = 5  # beyond the unknowns, so that a misfit can show
-_OUTLIER = 8  # times the median residual, which is over five deviations of Gaussian noise
 
 
 class StepIntegrals:
@@ -50,13 +49,3 @@ class StepIntegrals:
         """The middles of stretches that begin at ``starts`` in each segment, as shares of the whole record."""
         offsets = np.cumsum([0, *self.lengths])
         return np.concatenate([offset + np.array(own) + width / 2 for offset, own in zip(offsets, starts)]) / self.total
-
-    def noise_variance(self, coefficients: Array) -> Array:
-        """White noise v on x enters the residual as v_{k+1} − v_k, whose covariance at lag one is −σ².
-
-        Outliers, such as the integration error in a sharp transient, are left out.
-        """
-        residuals = self.rise - self.Z @ coefficients
-        kept = np.where(np.abs(residuals) <= _OUTLIER * np.median(np.abs(residuals), axis=0), residuals, 0.0)
-        follows = np.diff(self.rows) == 1
-        return np.maximum(-(follows @ (kept[1:] * kept[:-1])) / self.total, 0.0)

@@ -8,8 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.errors import ExcitationError
 from .._base.linalg import Array, column_norms, least_squares, split_into
+from .._game.plant import Plant
 from .block_regression import BLOCKS, BlockRegression, block_of, has_independent_columns
 from .log import Log
+from .noise import Noise, needs_a_fault
 from .step_equations import StepIntegrals
 
 OVERLAP = 4  # windows that cover each step
@@ -46,7 +48,7 @@ class Windows:
 
     def __init__(self, log: Log, width: int) -> None:
         self.log, self.steps, self.width = log, log.steps, width
-        self._starts, self._shape = window_starts(self.steps, width), window_shape(width)
+        self._starts, self.shape = window_starts(self.steps, width), window_shape(width)
         if not any(self._starts):
             raise ExcitationError(f"Too few samples: no segment has {width} steps.")
         self.position = self.steps.positions(self._starts, width)
@@ -57,7 +59,7 @@ class Windows:
     def sums(self, values: Array) -> Array:
         """Of any rows that go with the steps."""
         pairs = zip(self.steps.by_segment(values), self._starts)
-        return np.vstack([sliding_window_view(own, self.width, 0)[:: at.step] @ self._shape for own, at in pairs if at])
+        return np.vstack([sliding_window_view(own, self.width, 0)[:: at.step] @ self.shape for own, at in pairs if at])
 
     def regression(self, Z: Array, noise: Array, most: float) -> BlockRegression | None:
         """Of Δx on Z, which starts with ∫x, without the bias of white noise on x of these variances.
@@ -68,7 +70,7 @@ class Windows:
         if not has_independent_columns(Z):
             return None
         # Each sample counts half in the steps before and after it.
-        gain = np.sum(np.convolve(self._shape, [0.5, 0.5]) ** 2) / self._shape.sum() ** 2
+        gain = np.sum(np.convolve(self.shape, [0.5, 0.5]) ** 2) / self.shape.sum() ** 2
         spread = np.bincount(block_of(self.position), gain * self.duration[:, 0] ** 2, BLOCKS)
         return BlockRegression.of(Z, self.rise, self.position).without_noise(noise, spread, most)
 
@@ -77,28 +79,34 @@ class Windows:
         return np.linalg.norm(residual, axis=0) / column_norms(self.rise)
 
     @cached_property
+    def regressors(self) -> Array:
+        """The sums of `Log.regressors`, and of Δt."""
+        return np.hstack([self.sums(self.log.regressors), self.duration])
+
+    @cached_property
     def fit(self) -> Array:
-        """[A, B, c]ᵀ, by plain least squares."""
-        return least_squares(np.hstack([self.Z, self.duration]), self.rise)
+        """The best plant's rates and constant, by plain least squares. Without excitation it is the closed loop."""
+        return least_squares(self.regressors, self.rise)
 
     @cached_property
     def residual(self) -> Array:
-        return self.rise - np.hstack([self.Z, self.duration]) @ self.fit
+        return self.rise - self.regressors @ self.fit
 
     @property
     def misfit(self) -> Array:
         return self.share(self.residual)
 
     @cached_property
-    def noise(self) -> Array:
-        """The variance of the sensor noise."""
-        return self.steps.noise_variance(self.fit[:-1])
+    def noise(self) -> Noise:
+        return Noise(self.log, self.fit[:-1])
 
-    def noise_misfit(self) -> Array:
-        """The `misfit` that this noise alone would cause."""
-        per_window = self.noise * np.sum(np.diff(self._shape, prepend=0, append=0) ** 2)
-        per_window += self.fit[: self.log.n].T ** 2 @ self.noise * self.steps.typical**2 * np.sum(self._shape**2)
-        return np.sqrt(len(self.rise) * per_window) / column_norms(self.rise)
+    def is_beyond(self, noise: Noise, misfit: Array) -> Array:
+        """For each state, whether this share of its motion needs a fault."""
+        return needs_a_fault(misfit * column_norms(self.rise), noise.in_plant(self.shape) * len(self.rise) ** 0.5)
+
+    def left_by(self, plant: Plant) -> Array:
+        """The residual of a given plant."""
+        return self.rise - self.regressors[:, :-1] @ self.log.sampling.rates(plant.A, np.hstack(plant.B))
 
 
 def is_long_enough(Z: Array) -> bool:

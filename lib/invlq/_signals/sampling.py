@@ -62,7 +62,7 @@ class Sampling:
         return np.vstack([np.einsum("sg,sgk->sk", weights, values) for _, values, weights in chunks])
 
     def rates(self, A: Array, B: Array) -> Array:
-        """The Θ with Δx = [∫x, ∫u] Θ."""
+        """The Θ with Δx = [∫x, ∫u] Θ. Where the inputs are held, x Δt from the start of the step stands for ∫x."""
         return np.hstack([A, B]).T
 
 
@@ -74,6 +74,10 @@ class Held(Sampling):
 
     def drive(self, t: Array, signal: Array) -> Array:
         return signal[:, None]
+
+    def rates(self, A: Array, B: Array) -> Array:
+        transition, push = self.flow(A, B, self.step)
+        return np.hstack([transition - np.eye(len(A)), push]).T / self.step
 
 
 class Discrete(Held):
@@ -91,9 +95,6 @@ class Discrete(Held):
 
     def integrals(self, recording: Recording, segment: slice) -> Array:
         return np.hstack([recording.x, *recording.u])[segment][:-1] * self.step
-
-    def rates(self, A: Array, B: Array) -> Array:
-        return np.hstack([A - np.eye(len(A)), B]).T / self.step
 
 
 def sampling_of(recordings: Sequence[Recording]) -> Sampling:
