@@ -156,11 +156,12 @@ def test_late_row_is_found_where_the_speed_is_a_difference(lag, probed):
 
 
 def test_test_that_could_not_be_run_is_reported():
-    noisy, short = differenced(0, probed=False), Recording(T[:5], np.eye(5, 2), [T[:5]])
+    noisy, short = sled(kicks=0.01, noise=0.1), Recording(T[:5], np.eye(5, 2), [T[:5]])
     for log, kind in (noisy, "drift"), (short, "offset"), (sled(kicks=0.1, noise=0), "nonlinear"):
         found = diagnose(log)
         assert kind in found.untested and "Not tested" in str(found) and "No fault" not in str(found)
-    assert any(re.match(r"Not tested \(.*drift", note) for note in estimate_gains(noisy).notes)
+    with pytest.warns(DataWarning, match="not well described"):
+        assert any(re.match(r"Not tested \(.*drift", note) for note in estimate_gains(noisy).notes)
     assert "No fault was found" in str(diagnose(sled()))
 
 
@@ -197,3 +198,42 @@ def test_order_is_found_by_fitting_where_the_controller_has_a_filter(gains):
     with pytest.warns(DataWarning, match="order is unclear, and 5 was taken"):
         found = invlq.identify_plant(Recording(0.002 * np.arange(len(w)), angles, [u], True, probe=[w]), order="auto")
     assert np.sort(la.eigvals(found.A).real)[1:] == pytest.approx(np.sort(la.eigvals(A).real), abs=0.3)
+
+
+def test_late_row_is_found_where_the_smoothed_test_runs_and_sees_nothing():
+    rng, flow = np.random.default_rng(1), stepper(A, B)
+    r, x = np.outer(np.repeat(rng.normal(size=8), 300), [1, 0]), np.zeros(2)
+    seen, u = np.zeros((SAMPLES, 2)), np.zeros(SAMPLES)
+    for k in range(1, SAMPLES):
+        position = rng.normal(x[0], 2e-3)
+        seen[k] = position, (position - seen[k - 1, 0]) / STEP
+        u[k] = K @ (r - seen)[k - 1]
+        x = flow @ [*x, u[k]]
+    log = Recording(T, seen, [u], hold=True, reference=r)
+    assert {"delay", "reaction"} & set(diagnose(log).faults) and "drift" not in diagnose(log).untested
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        assert estimate_gains(log, correct=True).K[0][0] == pytest.approx(K, rel=1e-6)
+
+
+def test_integral_action_is_advised_only_where_the_reference_drives_an_integrator():
+    A_z, B_z = np.block([[A, np.zeros((2, 1))], [1, 0, 0]]), np.vstack([B, 0])
+    gain, flow = control.lqr(A_z, B_z, np.diag([6, 2, 4]), 1)[0][0], stepper(A_z, np.column_stack([B_z, [0, 0, -1]]))
+    rng = np.random.default_rng(0)
+    r, w = np.outer(np.repeat(rng.normal(size=24), 100), [1, 0, 0]), probing(rng)
+    summed = np.outer(STEP * (r[:, 0].cumsum() - r[:, 0]), [0, 0, 1])
+    for kicks, shift, is_advised in (0, 0, True), (0.05, summed, False):
+        x, u = np.zeros((SAMPLES + 1, 3)), np.zeros(SAMPLES)
+        for k in range(SAMPLES):
+            u[k] = w[k] + gain @ (r[k] - x[k])
+            x[k + 1] = flow @ [*x[k], u[k], r[k, 0]] + [0, kicks * rng.normal(), 0]
+        log = Recording(T, x[:-1] + shift, [u], hold=True, probe=[w], reference=r + shift)
+        assert ("integral action" in diagnose(log).faults["unexplained"]) == is_advised
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault"),
+    [("nonlinear", {"force": friction}), ("saturation", {"limits": (-1.5, 1.5)}), ("reaction", {"lag": 2})],
+)
+def test_faults_are_found_in_a_discrete_log_of_three_decimals(kind, fault):
+    log = sled(noise=0, **fault)
+    assert kind in diagnose(Recording(T, log.x.round(3), log.u, probe=log.probe, discrete=True)).faults

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -118,7 +118,7 @@ def solve_model_free(
         raise InputError("solve_model_free takes recordings; with a Plant, use solve or solve_model_based.")
     stages = Stages(recording, K, R, alpha, beta, gradient, C=C, interval=interval, tolerance=tolerance)
     solution = stages.run(max_steps=max_steps, every_Q=every_Q)
-    caveats = stages._dynamics.caveats(solution.certificate)
+    caveats = cast(DataDynamics, stages._dynamics).caveats(solution.certificate)
     warn_about_data(caveats)
     return replace(solution, notes=solution.notes + caveats)
 

@@ -29,10 +29,6 @@ class ModelDynamics:
     def certify(self, F: Sequence[Array], Q: Sequence[Array], R: check.Table, tolerance: float) -> Certificate:
         return certify(Profile(Costs(Q, R), condition_at(self._plant, F)), tolerance)
 
-    def caveats(self, certificate: Certificate) -> list[str]:
-        """Why a certificate that fails may be the fault of the data."""
-        return []
-
     def provenance(self) -> dict[str, Any]:
         """The fields of a Solution that say where it came from."""
         return {"method": "solve_model_based", "plant": self._plant}

@@ -8,7 +8,7 @@ independent of how the condition is written.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -40,36 +40,20 @@ class Adjustment:
     errors: Costs
 
 
-class _Step(NamedTuple):
-    """One linearization. The new z is ``goal``, and dθ = −solver @ (whitened slopes)."""
-
-    W: Array
-    goal: Array
-    change: Array
-    solver: Array
-    chi_square: float
-
-
 def adjusted_intervals(
     found: Adjustment, fit: CostFit, K: list[Array], at: Callable[[Array], Condition], method: str, **fields: Any
 ) -> CostIntervals:
     """The result for users. ``at`` is the ``condition_of`` of `adjust`. The costs are fitted at the adjusted gains."""
     solution = replace(CostFit(at(found.z), fit.options).solution(K), method=method)
-    low, high = (_shifted(found.costs, found.errors, side * ndtri((1 + fields["level"]) / 2)) for side in (-1, 1))
+    reach = ndtri((1 + fields["level"]) / 2)
+    low = Costs.entrywise(lambda value, error: value - reach * error, found.costs, found.errors)
+    high = Costs.entrywise(lambda value, error: value + reach * error, found.costs, found.errors)
     draws = [at(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(found.z)))]
     draws = [draw for draw in draws if draw.covariance is None or draw.loop.is_stable]  # an average must exist
     # An equation between exact gains is not counted, as no error moves it. It is a test all the same if it fails.
     degrees = found.degrees_of_freedom or int(found.chi_square > 1)
-    fields |= {
-        "degrees_of_freedom": degrees,
-        "p_value": float(chdtrc(degrees, found.chi_square) if degrees else np.nan),
-    }
+    fields |= {"degrees_of_freedom": degrees, "p_value": float(chdtrc(degrees or np.nan, found.chi_square))}
     return finished(fit, solution, low, found.costs, high, draws, resamples=0, failures=0, **fields)
-
-
-def _shifted(costs: Costs, errors: Costs, factor: float) -> Costs:
-    R = [[R_ij + factor * error for R_ij, error in zip(*rows)] for rows in zip(costs.R, errors.R)]
-    return Costs([Q_i + factor * error for Q_i, error in zip(costs.Q, errors.Q)], R)
 
 
 def adjust(
@@ -85,18 +69,20 @@ def adjust(
         players = [player.at(condition) for player in fit.players]
         nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
         g, J, M = _linearized(condition, nudged, players, theta)
-        step = _solved(g, J, M @ determined, z, allowed)
-        changes, roots = split_into(step.change, counts, axis=0), split_into(step.solver, counts, axis=0)
+        # J z has the covariance J Jᵀ, and W makes that the identity.
+        W = np.linalg.inv(triangular_factor(np.vstack([J.T, allowed * np.eye(len(g))]))).T
+        goal, step, solver, chi_square = _solved(W @ g, W @ J, W @ M @ determined, z)
+        changes, roots = split_into(step, counts, axis=0), split_into(solver, counts, axis=0)
         theta = [own + change @ basis for own, change, basis in zip(theta, changes, bases)]
         errors = _standard_errors(players, [root.T @ basis for root, basis in zip(roots, bases)])
-        found = Adjustment(step.chi_square, _spare_equations(J, M @ determined), z, costs_of(players, theta), errors)
-        if norm(step.goal - z) < _SETTLED * max(1.0, norm(z) / 10):
+        found = Adjustment(chi_square, _spare_equations(J, M @ determined), z, costs_of(players, theta), errors)
+        if norm(goal - z) < _SETTLED * max(1.0, norm(z) / 10):
             room = [player.lower_bounds(fit.options.nonnegative) - own for player, own in zip(players, theta)]
-            bounded = step.goal + _to_the_bounds(step.W @ J, step.W @ M, np.concatenate(room))
+            bounded = goal + _to_the_bounds(W @ J, W @ M, np.concatenate(room))
             return replace(found, z=bounded) if condition_of(bounded).loop.is_stable else found
         first = first or found
         # A structure that is far off can ask for gains that do not stabilize.
-        trials = (z + (step.goal - z) / 2**k for k in range(_HALVINGS))
+        trials = (z + (goal - z) / 2**k for k in range(_HALVINGS))
         z = next((trial for trial in trials if condition_of(trial).loop.is_stable), z)
     assert first is not None
     return first  # unsettled, so only the linearization at the estimate itself can be trusted
@@ -117,19 +103,16 @@ def _linearized(
     return g, J, M / scale[:, None]
 
 
-def _solved(g: Array, J: Array, M: Array, z: Array, allowed: float) -> _Step:
-    """The smallest z', and its dθ, that solve those equations.
+def _solved(g: Array, J: Array, M: Array, z: Array) -> tuple[Array, Array, Array, float]:
+    """For those equations, whitened: the smallest z' that solves them, its dθ, the solver for dθ, and χ².
 
-    J z' has the covariance J Jᵀ. With a W that makes it the identity, dθ is the least-squares solution of
-    W M dθ = −W (g − J z). Its residual r gives χ² = ‖r‖² and z' = −(W J)ᵀ r.
+    dθ is the least-squares solution of M dθ = −(g − J z). Its residual r gives χ² = ‖r‖² and z' = −Jᵀ r.
     """
-    W = np.linalg.inv(triangular_factor(np.vstack([J.T, allowed * np.eye(len(g))]))).T
-    lengths = column_norms(W @ M)
-    solver = np.linalg.pinv(W @ M / lengths) / lengths[:, None]
-    at_estimate = W @ (g - J @ z)
-    change = -solver @ at_estimate
-    residual = at_estimate + W @ M @ change
-    return _Step(W, goal=-(W @ J).T @ residual, change=change, solver=solver, chi_square=norm(residual) ** 2)
+    lengths = column_norms(M)
+    solver = np.linalg.pinv(M / lengths) / lengths[:, None]
+    change = -solver @ (g - J @ z)
+    residual = g - J @ z + M @ change
+    return -J.T @ residual, change, solver, norm(residual) ** 2
 
 
 def _to_the_bounds(WJ: Array, WM: Array, least_change: Array) -> Array:

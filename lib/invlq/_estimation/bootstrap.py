@@ -1,7 +1,7 @@
 """Intervals on fitted weights, by resampling stretches of the recording."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -235,9 +235,4 @@ def _gathered(model: _Estimate, counts: Array, executor: Any, progress: bool) ->
 
 
 def _quantile(samples: Sequence[Costs], share: float) -> Costs:
-    def of(matrices: Iterable[Array]) -> Array:
-        return np.quantile(list(matrices), share, axis=0, method="median_unbiased")
-
-    players = range(len(samples[0].Q))
-    R = [[of(sample.R[i][j] for sample in samples) for j in players] for i in players]
-    return Costs([of(sample.Q[i] for sample in samples) for i in players], R)
+    return Costs.entrywise(lambda *weights: np.quantile(weights, share, axis=0, method="median_unbiased"), *samples)

@@ -33,6 +33,12 @@ class Costs(NamedTuple):
         """One cost for all players. It also serves to ask about one player alone, who may have a cross term."""
         return cls([Q] * len(R_i), [R_i] * len(R_i), None if S_i is None else [S_i] * len(R_i))
 
+    @classmethod
+    def entrywise(cls, function: Callable[..., Array], *costs: "Costs") -> "Costs":
+        """Each weight in Q and R is the function of that weight in each of the costs."""
+        R = [list(map(function, *rows)) for rows in zip(*(each.R for each in costs))]
+        return cls(list(map(function, *(each.Q for each in costs))), R)
+
 
 class Profile:
     """Costs at the feedback of a `Condition`. Changes of the feedback are stacked over the players.

@@ -81,19 +81,9 @@ def equivalent_game(solution: Solution, R: Any = None, *, X: Any = None, Z: Any 
     if X is not None and old.is_nash and not certificate.is_nash:
         i = int(np.argmax(certificate.gain_error))
         raise InputError(f"{check.label('X', i)} does not make the gain optimal; change X through Z instead.")
-    result = Solution(
-        Q,
-        weights,
-        values,
-        solution.K,
-        solution.C,
-        replace(certificate, basis=old.basis),
-        "equivalent_game",
-        S=S,
-        plant=plant,
-        discount=solution.discount,
-        covariance=solution.covariance,
-    )
+    certificate = replace(certificate, basis=old.basis)
+    result = Solution(Q, weights, values, solution.K, solution.C, certificate, "equivalent_game", S, plant)
+    result = replace(result, discount=solution.discount, covariance=solution.covariance)
     return certified(result) if old.is_nash else result
 
 

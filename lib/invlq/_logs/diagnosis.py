@@ -18,7 +18,7 @@ from .._base.linalg import Array, column_norms, least_squares
 from .._game.plant import Plant
 from .._signals.recording import Recording
 from . import faults as find
-from .corrections import Reading, aligned_by_laws, aligned_by_plant, is_improved
+from .corrections import Reading, aligned_by_laws, aligned_by_plant, is_improved, with_judged_laws
 from .feedback_law import Law
 from .law_at_samples import windowed_law
 from .log import Log
@@ -115,7 +115,7 @@ def examine(log: Log, plant: Plant | None) -> Examined:
         diagnosis = Diagnosis({}, [], np.zeros(0), np.zeros((0, 0)), log.recordings, untested)
         return Examined(log, [Law()] * log.m, diagnosis)
 
-    timed = aligned_by_laws(aligned_by_plant(as_logged, plant), plant)
+    timed = with_judged_laws(aligned_by_laws(aligned_by_plant(as_logged, plant), plant), plant)
     limits = find.saturation(timed.windows.log, timed.laws)
     # A limit also keeps u from being a function of x, but then only disturbances may move the loop.
     is_excited = log.lack_of_excitation is None and bool(log.w.any() or log.r.any() or not limits)
@@ -133,7 +133,7 @@ def examine(log: Log, plant: Plant | None) -> Examined:
     # A plant that is contradicted comes first, since it may cause all the rest.
     found = {} if plant is None else find.contradicted(windows, plant, bend)
     found |= of_timing | of_laws | of_offsets | of_bend | find.unexplained(windows)
-    found |= find.unlogged_probing(windows.log, laws)
+    found |= find.unlogged_probing(windows.log, timed.smoothed, laws)
     return Examined(windows.log, laws, _diagnosis(found, windows, laws), bend=None if bend is None else bend.slopes)
 
 
@@ -181,7 +181,7 @@ def screened(
         notes.append(find.FROM_THE_REFERENCE)
     notes += _not_tested({kind: reason for kind, reason in corrected.diagnosis.untested.items() if kind in kinds})
     is_doubted = any(faults.get(kind) in doubts for kind in OF_THE_GAINS)
-    return (corrected if correct else as_given)._replace(is_doubted=is_doubted), notes + doubts
+    return (corrected if correct and faults else as_given)._replace(is_doubted=is_doubted), notes + doubts
 
 
 def _differ(estimate: Callable[[Examined], tuple[Array, Array]], first: Examined, second: Examined) -> bool:

@@ -60,7 +60,7 @@ def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str
 
 
 def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_reaction: bool) -> dict[str, str]:
-    log = smoothed.log
+    log, lags = smoothed.log, [law.lags for law in laws]
     # Only differences matter, so the input that is least late is taken to be on time.
     x, u, w, r = log.split(lateness - min(log.split(lateness)[1], key=abs))
     inputs = log.names[log.n :]
@@ -70,8 +70,7 @@ def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_react
     late |= {f"the probing of {name}": size for name, size, own in zip(inputs, w - u, log.w.T) if own.any()}
     if log.r.any():
         late["the reference"] = r[0]
-        for name, law in zip(inputs, laws):
-            late[f"the reference as {name} saw it"] = law.lags.state - law.lags.reference
+        late |= {f"the reference of {name}": -b for name, (a, b, _) in zip(inputs, lags) if not a}
     sizes = [f"{name} {abs(k):g} sample(s) {'late' if k > 0 else 'early'}" for name, k in late.items() if k]
     if not sizes:
         return {} if smoothed.is_testable else {"delay": _ONLY_EXACT}
@@ -82,15 +81,17 @@ def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_react
 
 
 def reaction(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
-    log = smoothed.log
-    lags = {name: law.lags.state * log.sampling.step for name, law in zip(log.names[log.n :], laws) if law.lags.state}
-    if not lags:
+    log, step, sizes = smoothed.log, smoothed.log.sampling.step, []
+    for name, (state, reference, _) in zip(log.names[log.n :], (law.lags for law in laws)):
+        if state:
+            sizes.append(f"{name} by {state * step:.3g}")
+            sizes += [f"and the reference by {reference * step:.3g}"] if reference != state else []
+    if not sizes:
         return {} if smoothed.is_testable else {"reaction": _ONLY_EXACT}
-    sizes = ", ".join(f"{name} by {lag:.3g}" for name, lag in lags.items())
     return {
-        "reaction": f"The feedback lags the state ({sizes}), and the plant obeys the inputs as logged, so a player "
-        "reacts late. With correct=True the gains are estimated at that lag, but the costs leave it out. To include "
-        "it, model the delay by more states."
+        "reaction": f"The feedback lags the state ({', '.join(sizes)}), and the plant obeys the inputs as logged, "
+        "so a player reacts late. With correct=True the gains are estimated at that lag, but the costs leave it out. "
+        "To include it, model the delay by more states."
     }
 
 
@@ -166,7 +167,10 @@ def offsets(windows: Windows, smoothed: Smoothed, laws: Sequence[Law]) -> tuple[
     named = np.flatnonzero(scores[: n + m] >= min(_NAMED_OFFSET, scores[: n + m].max()))
     values = np.mean(estimates, axis=0) * size
     sizes = ", ".join(f"{values[k]:.3g} on {log.names[k]}" for k in named)
-    return {"offset": f"The log has an offset, or another operating point than zero: {sizes}." + REMEDY}, values
+    text = f"The log has an offset, or another operating point than zero: {sizes}."
+    if len(named) < n + m:
+        text += f" The other channels' are within their errors: {numbers(np.delete(values, named), '.1g')}."
+    return {"offset": text + REMEDY}, values
 
 
 def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str, str]:
@@ -191,14 +195,12 @@ def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str,
     left = residual - predictors @ least_squares(predictors, residual)
     is_predicted |= column_norms(left) < column_norms(residual) / 2
     # The best plant absorbs part of a bend, so there the true one fits somewhat worse.
-    allowed = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
+    factor = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
+    allowed = np.maximum(factor * windows.misfit, INTEGRATION_ERROR)
     is_needed = windows.is_beyond(windows.noise, misfit) | windows.is_beyond(Noise(log, rates), misfit)
-    wrong = np.flatnonzero(
-        is_needed & is_predicted & (misfit > allowed * windows.misfit) & (misfit > INTEGRATION_ERROR)
-    )
-    if not len(wrong):
+    if not (is_wrong := is_needed & is_predicted & (misfit > allowed)).any():
         return {}
-    k = wrong[np.argmax(misfit[wrong])]
+    k = int(np.argmax(misfit * is_wrong))
     text = (
         f"The log contradicts the given plant, which leaves {misfit[k]:.1%} of the motion of x[{k}] unexplained where "
         f"the best plant leaves {windows.misfit[k]:.1%}. "
@@ -266,8 +268,8 @@ def unexplained(windows: Windows) -> dict[str, str]:
     }
 
 
-def unlogged_probing(log: Log, laws: Sequence[Law]) -> dict[str, str]:
-    shares = [smooth_share(*sample_residual(log, law, j)) for j, law in enumerate(laws)]
+def unlogged_probing(log: Log, smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
+    shares = [smoothed.needs_a_fault(j) * smooth_share(*sample_residual(log, law, j)) for j, law in enumerate(laws)]
     if not max(shares) or any(law.change is not None for law in laws):  # drift leaves a smooth part too
         return {}
     return {

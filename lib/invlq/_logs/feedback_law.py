@@ -61,10 +61,6 @@ class Law:
         rows = log.rows(before, after)
         return rows[self.is_free(log.u[rows, j])]
 
-    def less(self, offset: float) -> "Law":
-        """For the input with this offset taken out."""
-        return replace(self, limits=(self.limits[0] - offset, self.limits[1] - offset))
-
     @property
     def margins(self) -> tuple[int, int]:
         return margins([*self.lags, *(self.feedforward[0] if self.feedforward else [])])
@@ -100,13 +96,12 @@ class Smoothed:
         error = np.column_stack([self.x - self.r, np.ones(len(log.t))])[::stride]
         gains = least_squares(error, (self.u - self.w)[::stride])[:-1].T
         self._of_noise = [noise.in_law(gain, j, self.shape) for j, gain in enumerate(gains)]
-        on_states = noise.summed(self.shape, max(map(noise.unseen, gains, range(log.m))))[: log.n]
-        self.is_testable = self._independent >= max(BLOCKS, 5 * log.n) and self._stands_out(on_states)
+        self.is_testable = self._independent >= max(BLOCKS, 5 * log.n) and self._stands_out()
 
-    def _stands_out(self, variances: Array) -> bool:
+    def _stands_out(self) -> bool:
         """Whether x − r moves well beyond the noise, in every direction."""
         error = (self.x - self.r)[self.rows]
-        noise = np.diag(np.sqrt(variances * len(error)))
+        noise = np.diag(np.sqrt(self._noise.summed(self.shape, self._noise.unseen.max())[: self.log.n] * len(error)))
         scale = column_norms(error)
         return bool(np.linalg.norm(noise / scale @ np.linalg.pinv(error / scale), 2) ** 2 < MOST_NOISE_SHARE)
 
@@ -131,20 +126,19 @@ class Smoothed:
 
     def _is_smooth(self, law: Law, j: int) -> bool:
         """Whether the misfit is well above that of white noise, such as the sensors'."""
-        Z, y = self.regression(law, j)
-        theta = least_squares(Z, y)[: self.log.n]
+        theta = least_squares(*self.regression(law, j))[: self.log.n]
         (now, error, _), (then, next_error, _) = (law.terms(self.log, j, self.rows + k) for k in (0, 1))
         now, then = now + self._cut[self.rows, j], then + self._cut[self.rows + 1, j]
         white = np.mean((then - now - (next_error - error) @ theta) ** 2) / 2 * np.sum(self.shape**2)
         return self.misfit(law, j) > _PRICE * (white + LEAST_MISFIT**2 * self.u[self.rows, j].var())
 
     def needs_a_fault(self, j: int) -> bool:
-        """Whether input j's plain law is seen to leave more than the noise could."""
-        return self.is_testable and needs_a_fault(self.misfit(Law(), j) ** 0.5, self._of_noise[j])
+        """Whether input j's plain law leaves more than the noise could."""
+        return needs_a_fault(self.misfit(Law(), j) ** 0.5, self._of_noise[j])
 
     def best_law(self, j: int) -> Law:
         """The set of faults that explains input j best, at its price."""
-        if not self.needs_a_fault(j):
+        if not (self.is_testable and self.needs_a_fault(j)):
             return Law()
         laws = [Law(), self._lagged(Law(), j)]
         if self._is_smooth(Law(), j):  # feedforward and drift leave a smooth trace

@@ -53,8 +53,8 @@ def whole_lags(log: Log, plain: Law, j: int) -> Law:
     return at(best)
 
 
-def exact_lags(log: Log, plain: Law, j: int, noise: Noise) -> Law | None:
-    """The law at the lags where the controller saw these very samples, if there are such lags.
+def exact_lags(log: Log, plain: Law, j: int, noise: Noise) -> Law:
+    """The law at whole lags that explain the samples to within their noise, if it needs such lags.
 
     A speed that is a difference of positions is mostly noise, and smoothing removes the trace that this leaves in the
     input. At the right lags that trace is explained too, so less is left than the sensor noise would leave.
@@ -65,7 +65,7 @@ def exact_lags(log: Log, plain: Law, j: int, noise: Noise) -> Law | None:
     of_noise = noise.in_law(plain_gain, j, np.ones(1))
     is_exact = _PRICE * misfit < gain**2 @ noise.variance
     is_explained = needs_a_fault(as_logged**0.5, of_noise) and not needs_a_fault(misfit**0.5, of_noise)
-    return lagged if _PRICE * misfit < as_logged and (is_exact or is_explained) else None
+    return lagged if _PRICE * misfit < as_logged and (is_exact or is_explained) else plain
 
 
 def _whole_reach(log: Log) -> int:

@@ -16,7 +16,7 @@ from .._signals.sampling import in_time_of, sampling_of
 from .excitation import check_excitation
 from .step_equations import StepIntegrals
 
-_FEWEST_LEVELS = 4  # a signal with fewer is switched, as by a relay, and not rounded
+_FEWEST_LEVELS = 6  # a signal with fewer is switched, as by a relay, and not rounded
 
 
 class Log:
@@ -72,20 +72,24 @@ class Log:
 
     @cached_property
     def levels(self) -> list[tuple[float, Array, Array]]:
-        """For each column of [x, u]: the spacing of its levels, the lengths of its runs on one, and their rows' shares."""
+        """For each column of [x, u]: the spacing of its levels, the lengths of runs on one, and their shares."""
         found = []
         for column in self._table[:, : self.n + self.m].T:
-            gaps, ends = np.diff(np.unique(column)), np.flatnonzero(np.diff(column, prepend=np.inf, append=np.inf))
-            runs, counts = np.unique(np.diff(ends), return_counts=True)
-            found.append((gaps.min() if len(gaps) + 1 >= _FEWEST_LEVELS else 0.0, runs, runs * counts / len(column)))
+            changes = np.abs(np.diff(column))
+            ends = np.flatnonzero(changes)
+            spacing = changes[ends].min(initial=np.inf)
+            # A rounded signal has many levels, and often moves to the next one.
+            is_rounded = np.ptp(column) > _FEWEST_LEVELS * spacing and np.sum(changes[ends] < 1.5 * spacing) > 2
+            runs, counts = np.unique(np.diff(ends, prepend=-1, append=len(changes)), return_counts=True)
+            found.append((spacing if is_rounded else 0.0, runs, runs * counts / len(column)))
         return found
 
     @cached_property
-    def roughness(self) -> Array:
-        """For each input, the variance of the white part that no linear law explains."""
+    def roughness(self) -> tuple[Array, Array]:
+        """For each input, the variance of the white part that its plain law leaves; and the (n, m) gains of those."""
         signals = np.hstack([self.x - self.r, self.w, np.ones((len(self.t), 1))])
-        changes = np.diff(self.u - signals @ least_squares(signals, self.u), axis=0)
-        return np.maximum(-np.mean(changes[1:] * changes[:-1], axis=0), 0.0)
+        changes = np.diff(self.u - signals @ (theta := least_squares(signals, self.u)), axis=0)
+        return np.maximum(-np.mean(changes[1:] * changes[:-1], axis=0), 0.0), theta[: self.n]
 
     @cached_property
     def lack_of_excitation(self) -> ExcitationError | None:

@@ -1,5 +1,6 @@
 """The one account of a log's noise, and the rule that a misfit within it needs no fault."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,14 +29,14 @@ class Noise:
     def __init__(self, log: Log, rates: Array) -> None:
         self._log, self._per_step, steps = log, rates * log.steps.typical, log.steps
         pole = 1 + self._per_step.diagonal() if log.sampling.hold else np.ones(log.n)
-        is_moving = steps.rise.any(axis=1) | ~steps.rise.any()
-        residuals = (steps.rise - log.regressors @ rates)[is_moving]
-        residuals, count = residuals - residuals.mean(axis=0), len(residuals)
+        moving = np.flatnonzero(np.any(steps.rise.T.copy(), axis=0) | ~steps.rise.any())
+        residuals, count = (steps.rise - log.regressors @ rates).T.take(moving, axis=1), len(moving)
+        residuals -= residuals.mean(axis=1, keepdims=True)
         # The covariance leaves outliers out, such as the error of integration in a sharp transient.
-        kept = np.where(np.abs(residuals) <= _OUTLIER * np.median(np.abs(residuals), axis=0), residuals, 0.0)
-        shown = np.maximum(-np.sign(pole) * ((np.diff(steps.rows[is_moving]) == 1) @ (kept[1:] * kept[:-1])), 0.0)
+        kept = residuals * (np.abs(residuals) <= _OUTLIER * np.median(np.abs(residuals), axis=1, keepdims=True))
+        shown = np.maximum(-np.sign(pole) * ((kept[:, 1:] * kept[:, :-1]) @ (np.diff(steps.rows[moving]) == 1)), 0.0)
         self.variance = shown / np.maximum(np.abs(pole), _SLOW) / steps.total
-        self._of_a_step = np.mean(residuals**2, axis=0)
+        self._of_a_step = np.mean(residuals**2, axis=1)
         bound = (shown / count + _CHANCE * self._of_a_step / count**0.5) / (np.abs(pole) + EPS)
         self._most = np.minimum(bound, self._of_a_step / (1 + pole**2))
 
@@ -51,17 +52,19 @@ class Noise:
             most[k] = max(most[k], spacing**2 / 12 * rows @ np.minimum(runs * np.sum(shape**2), on_one_level))
         return most
 
-    def unseen(self, gain: Array, j: int) -> float:
-        """The most of the noise that input j's controller did not see. Only that share is left in its law."""
-        return min(self._log.roughness[j] / (gain**2 @ self._most or np.inf), 1.0)
+    @cached_property
+    def unseen(self) -> Array:
+        """For each input, the share of the white noise that its controller did not see. Only that stays in its law."""
+        left, gains = self._log.roughness
+        return left / np.maximum(self._most @ gains**2, left + np.finfo(float).tiny)
 
     def in_law(self, gain: Array, j: int, shape: Array) -> float:
         """The root mean square that the noise could leave of input j's law, under a window of this shape."""
-        return float(np.append(gain**2, np.eye(self._log.m)[j]) @ self.summed(shape, self.unseen(gain, j))) ** 0.5
+        return float(np.append(gain**2, np.eye(self._log.m)[j]) @ self.summed(shape, self.unseen[j])) ** 0.5
 
     def in_plant(self, shape: Array) -> Array:
         """The same of each state's equation. Noise on an input acts there like a white disturbance."""
-        log, on_inputs = self._log, self._log.roughness
+        log, on_inputs = self._log, self._log.roughness[0]
         if not log.sampling.hold:  # and so does a jump of a smooth input, which may be anywhere within its step
             on_inputs = np.mean(np.diff(log.u, 2, axis=0) ** 2, axis=0) / 6
         white = np.minimum(on_inputs @ self._per_step[log.n :] ** 2, self._of_a_step) * np.sum(shape**2)

@@ -40,14 +40,12 @@ def plant_lateness(windows: Windows) -> tuple[Array, bool] | None:
         if step is None or np.abs(lateness + step).max() > min(LAGS[-1], log.longest / 4):
             break
         lateness = lateness + step
-    if not lateness.any():
-        return None
-    lateness, wrong_hold = _rounded(lateness, log)
-    before, after = (
-        Windows(each, width).misfit for each in (log.cut_like(lateness), log.aligned(lateness, wrong_hold))
-    )
-    is_better = norm(after) <= _LEAST_IMPROVEMENT * norm(before) and after[np.argmax(before - after)] <= _EXPLAINED
-    return (lateness, wrong_hold) if is_better else None
+    return _rounded(lateness, log) if lateness.any() else None
+
+
+def explains_more(before: Array, after: Array) -> bool:
+    """Whether the plant's misfit falls, and little is left of the state that gains most."""
+    return bool(norm(after) <= _LEAST_IMPROVEMENT * norm(before) and after[np.argmax(before - after)] <= _EXPLAINED)
 
 
 def _groups(log: Log) -> list[Array]:
@@ -130,6 +128,8 @@ def is_input_on_time(log: Log, j: int, lag: float, plant: Plant | None) -> bool 
     input too, so β is found with what came before the step, the probing and the reference as instruments.
     """
     steps, (before, after) = log.steps, margins([lag, -lag])
+    if any(np.allclose(column[steps.rows + 1], log.u[steps.rows, j], atol=0) for column in log.x.T):
+        return True  # a delay state holds that very input
     kept = np.isin(steps.rows, log.rows(before + 2, after + 1))
     rows, Z, rise = steps.rows[kept], log.regressors[kept], steps.rise[kept]
     later = (at_lag(log.u[:, j], rows, -lag) - log.u[rows, j])[:, None] * steps.duration[kept]

@@ -34,15 +34,13 @@ def limited_law(log: Log, j: int, noise: Noise) -> tuple[Law, Array]:
     # The peaks of repeated steps are equal too, but a law without limits explains them.
     plain, y = sample_regression(log, Law(), j, rows)
     theta = least_squares(plain, y)
-    unlimited, of_noise = (plain @ theta - y) ** 2, max(noise.in_law(theta[: log.n], j, np.ones(1)), scatter)
+    unlimited, of_noise = plain @ theta - y, max(noise.in_law(theta[: log.n], j, np.ones(1)), scatter)
     for side, sign in enumerate((-1, 1)):
         at_limit = sign * u[rows] >= sign * law.limits[side]
-        count = at_limit.sum()
-        if not count or not needs_a_fault(
-            unlimited[at_limit].mean() ** 0.5, of_noise * (2 + SIGNIFICANT**2 / count) ** 0.5
-        ):
+        if not (count := at_limit.sum()):
             continue
-        if sign * asked[at_limit].mean() > max(_ASKS_FOR_MORE, SIGNIFICANT / count**0.5) * scatter:
+        is_needed = needs_a_fault(norm(unlimited[at_limit]), of_noise * (2 * count + SIGNIFICANT**2) ** 0.5)
+        if is_needed and sign * asked[at_limit].mean() > max(_ASKS_FOR_MORE, SIGNIFICANT / count**0.5) * scatter:
             limits[side], cut[rows[at_limit]] = law.limits[side], asked[at_limit]
     return Law(limits=(limits[0], limits[1])), cut
 

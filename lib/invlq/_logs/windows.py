@@ -81,7 +81,7 @@ class Windows:
     @cached_property
     def regressors(self) -> Array:
         """The sums of `Log.regressors`, and of Δt."""
-        return np.hstack([self.sums(self.log.regressors), self.duration])
+        return np.hstack([self.sums(self.log.regressors) if self.log.sampling.hold else self.Z, self.duration])
 
     @cached_property
     def fit(self) -> Array:
