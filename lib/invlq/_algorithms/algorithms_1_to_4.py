@@ -93,6 +93,8 @@ def solve_model_free(
     Regression on many intervals gives both bracketed terms, and the iterations of `solve_model_based` run on those.
     Sensor noise ruins this regression: for noisy data, use `identify_plant` and `solve`.
 
+    Warns `DataWarning` if the data fit too badly to certify the answer. The certificate then fails.
+
     Parameters
     ----------
     recording : a Recording, or a list of Recordings of one plant, with at most 30 states and probing on every input.
@@ -108,11 +110,6 @@ def solve_model_free(
         If the data do not determine the regression.
     InputError, NoSolutionError, ConvergenceError
         As in `solve_model_based`. `InputError` also for data that are far from any linear plant.
-
-    Warns
-    -----
-    DataWarning
-        If the data fit too badly to certify the answer. The certificate then fails.
     """
     if isinstance(recording, Plant):
         raise InputError("solve_model_free takes recordings; with a Plant, use solve or solve_model_based.")

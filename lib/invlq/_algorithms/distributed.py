@@ -1,7 +1,7 @@
 """The distributed procedure: one agent, and how the problem is shared among agents."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -120,6 +120,8 @@ def solve_distributed(
     stable. In ``history``, an agent that has finished repeats its last step. At the end the closed loops that the
     agents learned are compared, since all of them watched the same one.
 
+    Warns `DataWarning` if the data fit too badly to certify the answer, or if the agents disagree on the closed loop.
+
     Parameters
     ----------
     recordings : per agent, a Recording of x and its own inputs, taken while it probed and all others played their
@@ -137,11 +139,6 @@ def solve_distributed(
         For bad shapes or groups.
     AgentError
         If an agent fails. It names the agent and carries the others' solutions.
-
-    Warns
-    -----
-    DataWarning
-        If the data fit too badly to certify the answer, or if the agents disagree on the closed loop.
     """
     gains = check.per_player(K, "K")
     members = checked_groups(groups, len(gains))
@@ -249,17 +246,8 @@ def _merged(reports: list[Report], groups: Groups, R: check.OpenTable) -> Soluti
         data_error=np.array(gathered(proofs, "data_error")) + np.concatenate(disputed)[order],
     )
     Q, X, K, C = (gathered(parts, field) for field in "QXKC")
-    return Solution(
-        Q,
-        table,
-        X,
-        K,
-        C,
-        certificate,
-        "solve_distributed",
-        history=[merged_step(s) for s in range(max(len(part.history) for part in parts))],
-        start="zero",
-        notes=notes + [f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes],
-        regressions=[part.regressions[0] for part in parts],
-        B_estimate=gathered(parts, "B_estimate"),
-    )
+    history = [merged_step(s) for s in range(max(len(part.history) for part in parts))]
+    notes += [f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes]
+    merged = Solution(Q, table, X, K, C, certificate, "solve_distributed", history=history, start="zero", notes=notes)
+    regressions = [part.regressions[0] for part in parts]
+    return replace(merged, regressions=regressions, B_estimate=gathered(parts, "B_estimate"))

@@ -42,6 +42,9 @@ class Identification:
 class Plant(Displayed):
     """The system ẋ = A x + Σ B_i u_i with outputs y_i = C_i x. Players act by u_i = −K_i y_i.
 
+    Raises `InputError` for a wrong shape or count, entries that are not real and finite, dependent rows in C_i, or dt ≤
+    0.
+
     Parameters
     ----------
     A : (n, n) matrix.
@@ -49,11 +52,6 @@ class Plant(Displayed):
     C : list of (p_i, n) matrices with independent rows. A 1-D entry is one output. None is state feedback.
     dt : the time step of the discrete-time plant x⁺ = A x + Σ B_i u_i. None is continuous time.
     identification : set by `identify_plant`, so that certificates say they rest on data.
-
-    Raises
-    ------
-    InputError
-        For a wrong shape or count, entries that are not real and finite, dependent rows in C_i, or dt ≤ 0.
 
     Examples
     --------
