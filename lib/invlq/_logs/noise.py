@@ -44,7 +44,7 @@ class Noise:
         """For each column of [x, u], the most variance of its errors in a sum with these weights.
 
         Only this ``share`` of the white noise counts. Rounding to a grid q leaves q²/12, and a run of rows on one
-        level shares its error, which then does not average out.
+        level shares its error, which then does not average out. A long run may leave q²/4, three times as much.
         """
         most = np.append(share * self._most * np.sum(shape**2), np.zeros(self._log.m))
         for k, (spacing, runs, rows) in enumerate(self._log.levels):
