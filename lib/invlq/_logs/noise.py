@@ -9,6 +9,7 @@ from .._base.linalg import EPS, Array
 from .log import Log
 
 _OUTLIER = 8  # times the median residual, which is over five deviations of Gaussian noise
+_MOST_ROWS = 20_000  # more would not sharpen that median
 _SLOW = 0.5  # pole per step, below which a covariance shows too little of the noise to be scaled up
 _CHANCE = 3.0  # standard errors of that covariance
 _NEED = 1.4  # times what the noise could leave, which is twice its mean square
@@ -33,7 +34,8 @@ class Noise:
         residuals, count = (steps.rise - log.regressors @ rates).T.take(moving, axis=1), len(moving)
         residuals -= residuals.mean(axis=1, keepdims=True)
         # The covariance leaves outliers out, such as the error of integration in a sharp transient.
-        kept = residuals * (np.abs(residuals) <= _OUTLIER * np.median(np.abs(residuals), axis=1, keepdims=True))
+        usual = np.median(np.abs(residuals[:, :: count // _MOST_ROWS + 1]), axis=1, keepdims=True)
+        kept = residuals * (np.abs(residuals) <= _OUTLIER * usual)
         shown = np.maximum(-np.sign(pole) * ((kept[:, 1:] * kept[:, :-1]) @ (np.diff(steps.rows[moving]) == 1)), 0.0)
         self.variance = shown / np.maximum(np.abs(pole), _SLOW) / steps.total
         self._of_a_step = np.mean(residuals**2, axis=1)
