@@ -42,8 +42,8 @@ class Identification:
 class Plant(Displayed):
     """The system ẋ = A x + Σ B_i u_i with outputs y_i = C_i x. Players act by u_i = −K_i y_i.
 
-    Raises `InputError` for a wrong shape or count, entries that are not real and finite, dependent rows in C_i, or dt ≤
-    0.
+    Raises `InputError` for a wrong shape or count, entries that are not real and finite, dependent rows in C_i,
+    or dt ≤ 0.
 
     Parameters
     ----------

@@ -178,8 +178,7 @@ def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str,
     log, rows = windows.log, windows.steps.rows
     if len(windows.rise) < FEWEST_TO_TEST:
         return {"plant": TOO_POOR}
-    rates = log.sampling.rates(plant.A, np.hstack(plant.B))
-    residual = windows.left_by(plant)
+    rates, residual = log.sampling.rates(plant.A, np.hstack(plant.B)), windows.left_by(plant)
     # A delay of the inputs that is too short to be corrected is no fault of the plant's.
     of_delay = windows.sums(log.u[rows + 1] - log.u[rows]) @ rates[log.n :] * log.sampling.step
     delay = np.sum(of_delay * residual, axis=0) / column_norms(of_delay) ** 2
@@ -197,8 +196,9 @@ def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str,
     # The best plant absorbs part of a bend, so there the true one fits somewhat worse.
     factor = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
     allowed = np.maximum(factor * windows.misfit, INTEGRATION_ERROR)
-    is_needed = windows.is_beyond(windows.noise, misfit) | windows.is_beyond(Noise(log, rates), misfit)
-    if not (is_wrong := is_needed & is_predicted & (misfit > allowed)).any():
+    if (is_wrong := is_predicted & (misfit > allowed)).any():  # a second account takes a pass over the log
+        is_wrong &= windows.is_beyond(windows.noise, misfit) | windows.is_beyond(Noise(log, rates), misfit)
+    if not is_wrong.any():
         return {}
     k = int(np.argmax(misfit * is_wrong))
     text = (

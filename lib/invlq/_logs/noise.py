@@ -64,11 +64,15 @@ class Noise:
         """The root mean square that the noise could leave of input j's law, under a window of this shape."""
         return float(np.append(gain**2, np.eye(self._log.m)[j]) @ self.summed(shape, self.unseen[j])) ** 0.5
 
-    def in_plant(self, shape: Array) -> Array:
-        """The same of each state's equation. Noise on an input acts there like a white disturbance."""
+    @cached_property
+    def _from_inputs(self) -> Array:
+        """The variance per step that noise on the inputs adds to each state, where it acts like a white disturbance."""
         log, on_inputs = self._log, self._log.roughness[0]
         if not log.sampling.hold:  # and so does a jump of a smooth input, which may be anywhere within its step
             on_inputs = np.mean(np.diff(log.u, 2, axis=0) ** 2, axis=0) / 6
-        white = np.minimum(on_inputs @ self._per_step[log.n :] ** 2, self._of_a_step) * np.sum(shape**2)
-        of_rise = self.summed(np.diff(shape, prepend=0, append=0))[: log.n]
-        return np.sqrt(of_rise + self.summed(shape) @ self._per_step**2 + white)
+        return np.minimum(on_inputs @ self._per_step[log.n :] ** 2, self._of_a_step)
+
+    def in_plant(self, shape: Array) -> Array:
+        """As `in_law`, of each state's equation."""
+        of_rise = self.summed(np.diff(shape, prepend=0, append=0))[: self._log.n]
+        return np.sqrt(of_rise + self.summed(shape) @ self._per_step**2 + self._from_inputs * np.sum(shape**2))
