@@ -182,6 +182,15 @@ def test_a_small_step_is_not_taken_for_asymmetry(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("alpha", [1.98, 5])
+def test_a_large_alpha_is_called_large_and_leaves_beta_alone(alpha, tmp_path):
+    with opened(NOTEBOOKS[2], tmp_path, without_exercises, alpha=alpha, beta=0.4) as notebook:
+        text = "".join(notebook.run(k).printed for k in notebook.cells)
+    assert re.search("α is too large|Use a step somewhat below", text) and "too small" not in text
+    assert notebook.names["own_beta"] == [0.4, 0.4] and "Our iterates reach" in text
+
+
+@pytest.mark.long
 def test_finite_horizon_on_a_file_of_trials(tmp_path):
     """One player with two inputs, whose play comes from the textbook's Riccati recursion."""
     rng, A, B = np.random.default_rng(0), np.array([[1, 0.1], [0, 0.9]]), 0.1 * np.eye(2)
