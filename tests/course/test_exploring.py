@@ -1,14 +1,19 @@
 """The notebooks as a student meets them: figures that can be read, and cells that can be run again in any order."""
 
+import ast
+import dis
 from itertools import combinations
+from types import CodeType
 
 import matplotlib.pyplot as plt
+import nbformat
 import numpy as np
 import pytest
 from in_process import NOTEBOOKS, opened, with_a_typed_game
 from matplotlib.cbook import is_math_text
 from matplotlib.text import Text
 
+import invlq
 from invlq import plots
 
 COURSE = NOTEBOOKS[:6]
@@ -76,3 +81,114 @@ def test_going_back_after_run_all(path, tmp_path):
 @pytest.mark.parametrize("own", [{"edit": with_a_typed_game}, {"model": "random_game(4, 3)"}], ids=["typed", "named"])
 def test_going_back_after_a_game_of_ones_own(path, own, tmp_path):
     explore(path, tmp_path, **own)
+
+
+def loaded_names(code):
+    names = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    for nested in code.co_consts:
+        if isinstance(nested, CodeType):
+            names |= loaded_names(nested)
+    return names
+
+
+def variables_read_by_functions(source):
+    """For each function, the variables that it takes from around it. Long names in capitals are constants."""
+    statements = ast.parse(source).body
+    functions = [node for node in statements if isinstance(node, ast.FunctionDef)]
+    others = [node for node in statements if not isinstance(node, ast.FunctionDef | ast.ClassDef)]
+    names = [node for statement in others for node in ast.walk(statement) if isinstance(node, ast.Name)]
+    assigned = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    variables = {name for name in assigned if len(name) < 3 or not name.isupper()}
+    read = {}
+    for function in functions:
+        if not function.decorator_list:  # a slider's function gets only the slider's value
+            read[function.name] = loaded_names(compile(ast.unparse(function), "cell", "exec")) & variables
+    return {name: found for name, found in read.items() if found}
+
+
+def test_a_variable_behind_a_function_is_seen():
+    source = "A, STEPS, x = 1, 2, 3\ndef f(x):\n    return [A * x for _ in range(STEPS)]\ndef g(A):\n    return A"
+    assert variables_read_by_functions(source) == {"f": {"A"}}
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in NOTEBOOKS if "benchmarks" not in path.stem], ids=lambda path: path.stem
+)
+def test_a_lessons_functions_can_be_copied_elsewhere(path):
+    cells = nbformat.read(path, 4).cells
+    assert not variables_read_by_functions("\n".join(cell.source for cell in cells if cell.cell_type == "code"))
+
+
+FROM_A_NEW_CELL = {
+    "02": "found = algorithm_2(own_game, own_start, own_alpha, own_beta, 100)[0][-1]",
+    "03": "found = algorithm_4(own_game, own_maps, own_start, own_alpha, own_beta, 100)[0][-1]",
+    "04": """
+found = []
+for runs, player, gamma in zip(data, own_players, own_gamma):
+    X_i = agent(runs, *player, gamma, 100)[1]
+    found.append(own_plant.B[len(found)].T @ X_i @ np.linalg.pinv(player.C_i))
+""",
+}
+NAMES_THAT_COME_TO_HAND = "A B C K R X Q P F n plant target game start run recording maps players gains solution"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", NOTEBOOKS[2:5], ids=lambda path: path.stem)
+def test_a_typed_game_from_a_new_cell_and_then_the_exercises(path, tmp_path):
+    with opened(path, tmp_path, with_a_typed_game) as notebook:
+        first = {k: notebook.run(k) for k in notebook.cells}
+        exec(FROM_A_NEW_CELL[path.name[:2]], notebook.names)
+        assert np.hstack(notebook.names["found"]) == pytest.approx(np.array([[2, 1, 1.5]]), abs=1e-3)
+
+        for k, cell in notebook.cells.items():
+            if "solution" in cell.metadata.get("tags", []):
+                notebook.names |= dict.fromkeys(NAMES_THAT_COME_TO_HAND.split())
+                assert notebook.run(k).printed == first[k].printed
+
+
+def retyped(old, new):
+    def edit(cells):
+        (cell,) = [cell for cell in cells if cell.source.startswith("plant = ")]
+        assert old in cell.source
+        cell.source = cell.source.replace(old, new)
+        return cells
+
+    return edit
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("number", "old", "new"),
+    [
+        (2, "[3, 4]", "[5, 6]"),
+        (2, "[[1, 1], [0, 2]]", "[[1, 2], [0, 1]]"),
+        (2, "[[1, 2], [0.5, 1]]", "[1, 1]"),
+        (3, "[4, 6]", "[5, 6]"),
+        (3, "-3, 0.5, 4", "-2, 1, 3"),
+        (3, "R = [1, 1]", "R = [[1, 2], [0.5, 1]]"),
+        (4, "[2, 3, [4, 5]]", "[3, 4, [4, 6]]"),
+        (4, "[4, 3, 2]", "2"),
+    ],
+)
+def test_other_numbers_in_the_first_cell_run_through(number, old, new, tmp_path):
+    with opened(NOTEBOOKS[number], tmp_path, retyped(old, new)) as notebook:
+        shown = [notebook.run(k).shown for k in notebook.cells]
+    assert any("agrees with the paper" in each for each in shown)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("number", "old", "new", "error", "words"),
+    [
+        (2, "[3, 4]", "[3, 4, 5]", invlq.InputError, "expected 2, one per player"),
+        (2, "[3, 4]", "[0, 0]", invlq.InputError, "stabiliz"),
+        (2, "B=[[1, 0]", "B=[[2, 0]", AssertionError, "paper's numbers"),
+        (3, "R = [1, 1]", "R = [3, 1]", AssertionError, "paper's numbers"),
+        (4, "[2, 3, [4, 5]]", "[5, 6]", invlq.InputError, "expected 3, one per player"),
+        (4, "[4, 3, 2]", "[0.5, 3, 2]", AssertionError, "paper's numbers"),
+    ],
+)
+def test_numbers_that_do_not_suit_are_told_so(number, old, new, error, words, tmp_path):
+    with opened(NOTEBOOKS[number], tmp_path, retyped(old, new)) as notebook, pytest.raises(error, match=words):
+        for k in notebook.cells:
+            notebook.run(k)
