@@ -31,7 +31,12 @@ class Figures:
 def start(figure_dir: Any = None) -> Figures:
     """Set the figure style, and refuse parameters from papermill that the notebook does not have.
 
-    ``figure_dir=None`` is the project's figures folder. Raises `InputError` for a misspelt parameter.
+    ``figure_dir=None`` is the project's figures folder.
+
+    Raises
+    ------
+    InputError
+        For a misspelt parameter.
     """
     shell = require("IPython", "notebooks", "invlq.course").get_ipython()
     cells = shell.user_ns["In"] if shell else []

@@ -62,7 +62,12 @@ class Comparison(Displayed):
 def compare(example: int, solution: Solution, P: Sequence[Array] | None = None) -> Comparison:
     """Compare a solution's history, and the initial sweep P if given, with the paper's example 1, 2 or 3.
 
-    A run that converged before a printed step is compared at its last. Raises `InputError` without a history.
+    A run that converged before a printed step is compared at its last.
+
+    Raises
+    ------
+    InputError
+        If the solution has no history.
     """
     if not solution.history:
         raise InputError("The paper prints iterates, so the solution needs a history; use an iterative solver.")

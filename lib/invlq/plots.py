@@ -23,9 +23,20 @@ from ._logs.diagnosis import Diagnosis
 from ._signals.recording import Recording
 
 __all__ = [
-    "deviation", "history", "intervals", "lines", "nyquist", "panels", "player_color", "player_lines", "poles",
-    "residuals", "signals", "timeline", "use_style",
-]  # fmt: skip
+    "deviation",
+    "history",
+    "intervals",
+    "lines",
+    "nyquist",
+    "panels",
+    "player_color",
+    "player_lines",
+    "poles",
+    "residuals",
+    "signals",
+    "timeline",
+    "use_style",
+]
 
 _plt = require("matplotlib.pyplot", "plots", "invlq.plots")
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's palette

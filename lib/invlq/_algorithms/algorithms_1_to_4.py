@@ -93,8 +93,6 @@ def solve_model_free(
     Regression on many intervals gives both bracketed terms, and the iterations of `solve_model_based` run on those.
     Sensor noise ruins this regression: for noisy data, use `identify_plant` and `solve`.
 
-    Warns `DataWarning` if the data fit too badly to certify the answer. The certificate then fails.
-
     Parameters
     ----------
     recording : a Recording, or a list of Recordings of one plant, with at most 30 states and probing on every input.
@@ -110,6 +108,11 @@ def solve_model_free(
         If the data do not determine the regression.
     InputError, NoSolutionError, ConvergenceError
         As in `solve_model_based`. `InputError` also for data that are far from any linear plant.
+
+    Warns
+    -----
+    DataWarning
+        If the data fit too badly to certify the answer. The certificate then fails.
     """
     if isinstance(recording, Plant):
         raise InputError("solve_model_free takes recordings; with a Plant, use solve or solve_model_based.")
@@ -196,7 +199,12 @@ class Stages:
     def newton(self, P: Any, max_sweeps: int = 300) -> list[Array]:
         """Algorithm 1 or 3: from X_i = P_i, drive A_clᵀX_i + X_i A_cl + C_iᵀC_i + Σ_j F_jᵀR_ij F_j to zero.
 
-        Here F_j = R_jj⁻¹B_jᵀX_j C_j⁺C_j. Raises `ConvergenceError`, with each sweep's relative residual as history.
+        Here F_j = R_jj⁻¹B_jᵀX_j C_j⁺C_j.
+
+        Raises
+        ------
+        ConvergenceError
+            If the iteration diverges or the sweeps run out. Its history holds each sweep's relative residual.
         """
         X = self._values(P)
         F = check.feedback(self.gains(X), self._C)

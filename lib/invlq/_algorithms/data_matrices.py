@@ -37,11 +37,14 @@ def regression_quality(recording: Any, interval: float | None = None) -> Regress
 
     The method needs rank [I_xx, I_xu] = n(n + 1)/2 + n m, for n states and m inputs in all.
 
-    Raises `InputError` for more than 30 states, or recordings of different plants.
-
     Parameters
     ----------
     recording, interval : as in `solve_model_free`.
+
+    Raises
+    ------
+    InputError
+        For more than 30 states, or recordings of different plants.
     """
     return data_matrices(quadratic_recordings(recording), interval).regression
 

@@ -1,7 +1,7 @@
 """The distributed procedure: one agent, and how the problem is shared among agents."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,10 @@ class Agent:
     def solve(self) -> Solution:
         """Return the costs of this agent's players, for the caller to judge by their certificate.
 
-        Raises the errors of `solve_model_free`.
+        Raises
+        ------
+        ExcitationError, InputError, NoSolutionError, ConvergenceError
+            As in `solve_model_free`.
         """
         return self._report().solution
 
@@ -120,8 +123,6 @@ def solve_distributed(
     stable. In ``history``, an agent that has finished repeats its last step. At the end the closed loops that the
     agents learned are compared, since all of them watched the same one.
 
-    Warns `DataWarning` if the data fit too badly to certify the answer, or if the agents disagree on the closed loop.
-
     Parameters
     ----------
     recordings : per agent, a Recording of x and its own inputs, taken while it probed and all others played their
@@ -139,6 +140,11 @@ def solve_distributed(
         For bad shapes or groups.
     AgentError
         If an agent fails. It names the agent and carries the others' solutions.
+
+    Warns
+    -----
+    DataWarning
+        If the data fit too badly to certify the answer, or if the agents disagree on the closed loop.
     """
     gains = check.per_player(K, "K")
     members = checked_groups(groups, len(gains))
@@ -246,8 +252,17 @@ def _merged(reports: list[Report], groups: Groups, R: check.OpenTable) -> Soluti
         data_error=np.array(gathered(proofs, "data_error")) + np.concatenate(disputed)[order],
     )
     Q, X, K, C = (gathered(parts, field) for field in "QXKC")
-    history = [merged_step(s) for s in range(max(len(part.history) for part in parts))]
-    notes += [f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes]
-    merged = Solution(Q, table, X, K, C, certificate, "solve_distributed", history=history, start="zero", notes=notes)
-    regressions = [part.regressions[0] for part in parts]
-    return replace(merged, regressions=regressions, B_estimate=gathered(parts, "B_estimate"))
+    return Solution(
+        Q,
+        table,
+        X,
+        K,
+        C,
+        certificate,
+        "solve_distributed",
+        history=[merged_step(s) for s in range(max(len(part.history) for part in parts))],
+        start="zero",
+        notes=notes + [f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes],
+        regressions=[part.regressions[0] for part in parts],
+        B_estimate=gathered(parts, "B_estimate"),
+    )

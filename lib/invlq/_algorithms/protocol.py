@@ -59,14 +59,17 @@ def run_protocol(
 
     All play u_i = −K_i y_i. Then each agent in turn adds probing to its own inputs and records them, with x.
 
-    Raises `InputError` as `simulate` does, and for bad groups.
-
     Parameters
     ----------
     plant, K, dt, x0, probing, seed : as in `simulate`.
     turn : how long each agent probes.
     lead_in : how long all play their targets first. None is ten steps.
     groups : as in `solve_distributed`.
+
+    Raises
+    ------
+    InputError
+        As `simulate` does, and for bad groups.
     """
     require_continuous(plant, "run_protocol", "simulate, and then bootstrap_costs")
     members, dt = checked_groups(groups, plant.n_players), check.positive(dt, "dt")

@@ -23,15 +23,22 @@ def bracket_costs(
     errors, and that distance squared is the χ² behind ``p_value``. The intervals are a linearization, and take the
     plant as exact. The time grows with the number of inexact entries in K, since each takes a Schur form.
 
-    Raises `InputError` for a negative or misshapen error, and as `fit_costs` does. Warns `DataWarning` if the gains
-    contradict the structure, or want a negative weight.
-
     Parameters
     ----------
     plant, K, structure, fit_options : as in `fit_costs`, such as ``R``, ``S``, ``discount`` and ``covariance``.
     error : the largest error of an entry of K, such as 5e-5 for four decimals. It is one number, or a list with a
         number or an array shaped like the gain for each player. Zero marks an exact entry.
     level : nominal coverage of the intervals.
+
+    Raises
+    ------
+    InputError
+        For a negative or misshapen error, and as `fit_costs` does.
+
+    Warns
+    -----
+    DataWarning
+        If the gains contradict the structure, or want a negative weight.
 
     Examples
     --------

@@ -61,9 +61,6 @@ def estimate_gains(
     Probing that the recording has logged is subtracted first. Smooth probing that is not logged moves x too, and biases
     any such fit. Standard errors come from leaving out each of 40 stretches of time, so residuals may be correlated.
 
-    Warns `DataWarning` if R² is below 0.5, if a smooth part of an input is left, if the gains do not stabilize the
-    plant, or for a fault that `diagnose` finds.
-
     Parameters
     ----------
     recording : a Recording, or a list of Recordings of one plant.
@@ -80,6 +77,12 @@ def estimate_gains(
         If a player's outputs do not move independently, or feedforward cannot be told from feedback.
     InputError
         For arguments that do not fit the recording.
+
+    Warns
+    -----
+    DataWarning
+        If R² is below 0.5, if a smooth part of an input is left, if the gains do not stabilize the plant, or for a
+        fault that `diagnose` finds.
     """
     log = Log.of(recording, plant)
     outputs = check.output_matrices(C, log.n, len(log.input_sizes))

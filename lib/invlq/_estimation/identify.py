@@ -57,8 +57,6 @@ def identify_plant(
     feedback is then taken out. The state basis is arbitrary, so only weights on outputs have a meaning. Where the
     logged signals are independent, they are made the first states.
 
-    Warns `DataWarning` for a fault that `diagnose` finds, or an order that is unclear.
-
     Parameters
     ----------
     recording : a Recording, or a list of Recordings of one plant, with probing on every input, or a reference that
@@ -85,6 +83,11 @@ def identify_plant(
         If the data cannot separate A from B.
     InputError
         For a C that does not fit, recordings of different plants, or a window longer than the data allow.
+
+    Warns
+    -----
+    DataWarning
+        For a fault that `diagnose` finds, or an order that is unclear.
     """
     recordings = in_time_of(as_recordings(recording), None, discrete)
     outputs = check.output_matrices(C, recordings[0].n_states, len(recordings[0].u))

@@ -55,9 +55,6 @@ def infer_costs(
     Sensor noise is taken to be white and independent between signals. So are the disturbances, which may act on each
     state, through each input, and in the shape of a given ``covariance``.
 
-    Warns `DataWarning` if the prediction errors are not white or have an offset, or if the log contradicts the
-    structure.
-
     Parameters
     ----------
     recording : a Recording of z, or a list of them: one long run under disturbances, or trials from unknown initial
@@ -80,6 +77,11 @@ def infer_costs(
         If the log does not determine the gains. The message says what to log.
     ConvergenceError
         If no maximum of the likelihood is found.
+
+    Warns
+    -----
+    DataWarning
+        If the prediction errors are not white or have an offset, or if the log contradicts the structure.
     """
     check.instance(plant, Plant, "plant")
     recordings, level = in_time_of(as_recordings(recording, needs_inputs=False), plant), checked_level(level)
@@ -115,11 +117,19 @@ def infer_costs(
     def condition_of(z: Array) -> Condition:
         return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
 
-    found, estimate = adjust(condition_of, len(entries), fit), _gain_estimate(model, best, root, known)
-    of_the_log = {"gains": estimate, "diagnosis": diagnosis, "notes": [*notes, *diagnosis.faults.values()]}
-    disturbance = units.inverse.covariance(model.disturbance(best.parameters))
-    of_noise = {"sensor_noise": np.sqrt(noise), "disturbance": disturbance}
-    return adjusted_intervals(found, fit, gains, condition_of, "infer_costs", level=level, **of_the_log, **of_noise)
+    return adjusted_intervals(
+        adjust(condition_of, len(entries), fit),
+        fit,
+        gains,
+        condition_of,
+        "infer_costs",
+        level=level,
+        gains=_gain_estimate(model, best, root, known),
+        diagnosis=diagnosis,
+        notes=[*notes, *diagnosis.faults.values()],
+        sensor_noise=np.sqrt(noise),
+        disturbance=units.inverse.covariance(model.disturbance(best.parameters)),
+    )
 
 
 def _checked(recording: Recording, plant: Plant, sensors: Any, K: Any) -> tuple[Array, list[Array | None]]:

@@ -47,9 +47,17 @@ def load_mat(path: Any) -> MatlabModel:
     A plain matrix means one player. A sample time ``Ts`` other than 0 makes the plant discrete; −1 counts as 1.
     The result also has the file's ``discount`` and ``covariance``, as attributes.
 
-    Raises `InputError` if the file cannot be read, lacks A or B, holds matrices that do not fit together, skips a
-    player's number, or has a feedthrough D, a descriptor matrix E or a delay. Warns `DataWarning` if there is no
-    ``Ts``, but a variable such as ``dt`` that may be meant as one. And if ``Ts`` stands beside both ``A`` and ``Ad``.
+    Raises
+    ------
+    InputError
+        If the file cannot be read, lacks A or B, holds matrices that do not fit together, skips a player's number, or
+        has a feedthrough D, a descriptor matrix E or a delay.
+
+    Warns
+    -----
+    DataWarning
+        If there is no ``Ts``, but a variable such as ``dt`` that may be meant as one. And if ``Ts`` stands beside both
+        ``A`` and ``Ad``.
     """
     file = checked_path(path)
     with mat_tree(file, [""]) as tree:
@@ -134,7 +142,10 @@ def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
     What the value lacks is left out. ``K`` adds gains to a plant or a game. The file is replaced in one step.
     With a time step ``Ts``, a ``discount`` or a ``covariance``, the file has ``format_version`` 2 and A is ``A_v2``.
 
-    Raises `InputError` for another kind of value, or gains that do not fit.
+    Raises
+    ------
+    InputError
+        For another kind of value, or gains that do not fit.
     """
     check_savable(value, "save_mat")
     plant = value if isinstance(value, Plant) else value.plant

@@ -42,9 +42,6 @@ def read_recording(
     the separator, the decimal mark, and title and unit rows are detected. Date-times and epoch stamps finer than
     seconds become seconds since the first. Date-times, .xlsx, Parquet, HDF5 and MATLAB v7.3 need the extra ``files``.
 
-    Warns `DataWarning` when missing samples or gaps in time split the recording, a repeated row is dropped, channels at
-    different rates are brought to one, or the unit of time is recognized. ``notes`` keeps the same text.
-
     Parameters
     ----------
     path : the file. Its kind is told by the suffixes .mat and .npz, and otherwise by its first bytes.
@@ -70,6 +67,12 @@ def read_recording(
         For anything ambiguous or broken, naming the file, the row and the column.
     FileNotFoundError
         If there is no such file.
+
+    Warns
+    -----
+    DataWarning
+        When missing samples or gaps in time split the recording, a repeated row is dropped, channels at different
+        rates are brought to one, or the unit of time is recognized. ``notes`` keeps the same text.
     """
     selection, file = Selection(time, states, inputs, probes, reference), checked_path(path)
     check.choice(decimal, "decimal", [None, ".", ","])

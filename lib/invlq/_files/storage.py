@@ -41,7 +41,12 @@ def save(path: Any, value: Plant | Game | Solution) -> None:
 
     The file is replaced in one step: after a failure, the old one is still whole.
 
-    Raises `InputError` for any other kind of value, and `OSError` if the file cannot be written.
+    Raises
+    ------
+    InputError
+        For any other kind of value.
+    OSError
+        If the file cannot be written.
     """
     check_savable(value, "save")
     newer_fields: list[str] = []
@@ -53,8 +58,12 @@ def save(path: Any, value: Plant | Game | Solution) -> None:
 def load(path: Any) -> Any:
     """Read the Plant, Game or Solution that `save` wrote.
 
-    Raises `InputError` if the file is not from `save`, is damaged, or has a newer format version. Raises
-    `FileNotFoundError` if there is no such file.
+    Raises
+    ------
+    InputError
+        If the file is not from `save`, is damaged, or has a newer format version.
+    FileNotFoundError
+        If there is no such file.
     """
     file = checked_path(path)
     Budget(file).spend(file.stat().st_size)

@@ -100,14 +100,17 @@ def verify(game: Game, K: Any, *, tolerance: float = TOLERANCE, regret: bool = F
     If the game has a covariance, only the part of the mismatch that the player's output can act on counts, and the
     Hessian of its average cost must be positive definite.
 
-    Raises `InputError` if K does not fit the plant, or the covariance leaves a player's output at rest.
-
     Parameters
     ----------
     game : Game
     K : list of (m_i, p_i) gains. Gains that do not stabilize get a failing certificate.
     tolerance : largest gain error that passes.
     regret : also find what each player could save by deviating.
+
+    Raises
+    ------
+    InputError
+        If K does not fit the plant, or the covariance leaves a player's output at rest.
 
     Examples
     --------

@@ -75,8 +75,6 @@ def nash_equilibrium(
     With a covariance, the gains are output feedback that is locally optimal on average. The players then take turns
     at descending on their own cost, before Newton's method finishes.
 
-    Warns `UserWarning` if the equilibrium needs more of the state than some player's output shows.
-
     Parameters
     ----------
     game : Game
@@ -97,6 +95,11 @@ def nash_equilibrium(
         If no feedback can stabilize the plant.
     ConvergenceError
         If none is found, which does not show that there is none. Its history holds the residuals.
+
+    Warns
+    -----
+    UserWarning
+        If the equilibrium needs more of the state than some player's output shows.
 
     Examples
     --------

@@ -24,9 +24,6 @@ class Game(Displayed):
 
     On a discrete-time plant the integral is a sum over steps.
 
-    Raises `InputError` for a wrong shape or count, an asymmetric weight, an R[i][i] that is not positive definite, a
-    discount outside (0, 1], or a covariance that is not positive semidefinite.
-
     Parameters
     ----------
     plant : Plant
@@ -39,6 +36,12 @@ class Game(Displayed):
     covariance : None asks for the paper's equilibrium, which is optimal from every initial state. An (n, n) matrix Σ
         asks for output gains that are optimal on average: over initial states with covariance Σ, or equally under
         white disturbances of that intensity. It may be singular.
+
+    Raises
+    ------
+    InputError
+        For a wrong shape or count, an asymmetric weight, an R[i][i] that is not positive definite, a discount
+        outside (0, 1], or a covariance that is not positive semidefinite.
     """
 
     plant: Plant

@@ -42,9 +42,6 @@ class Identification:
 class Plant(Displayed):
     """The system ẋ = A x + Σ B_i u_i with outputs y_i = C_i x. Players act by u_i = −K_i y_i.
 
-    Raises `InputError` for a wrong shape or count, entries that are not real and finite, dependent rows in C_i,
-    or dt ≤ 0.
-
     Parameters
     ----------
     A : (n, n) matrix.
@@ -52,6 +49,11 @@ class Plant(Displayed):
     C : list of (p_i, n) matrices with independent rows. A 1-D entry is one output. None is state feedback.
     dt : the time step of the discrete-time plant x⁺ = A x + Σ B_i u_i. None is continuous time.
     identification : set by `identify_plant`, so that certificates say they rest on data.
+
+    Raises
+    ------
+    InputError
+        For a wrong shape or count, entries that are not real and finite, dependent rows in C_i, or dt ≤ 0.
 
     Examples
     --------
@@ -86,7 +88,11 @@ class Plant(Displayed):
 
         ``inputs[i]`` and ``outputs[i]`` are player i's indices; ``outputs=None`` is state feedback.
         A discrete-time model keeps its step, which is 1 if the model does not say.
-        Raises `InputError` for a shared input, or feedthrough D between the chosen signals.
+
+        Raises
+        ------
+        InputError
+            For a shared input, or feedthrough D between the chosen signals.
         """
         if not all(hasattr(system, name) for name in "ABCD"):
             raise InputError("system must be a state-space model; convert it with control.ss(...) or .to_ss().")

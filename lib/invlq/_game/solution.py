@@ -133,7 +133,13 @@ class Solution(Displayed):
 
     @property
     def game(self) -> Game:
-        """The game with these costs. Raises `InputError` when the plant is not known."""
+        """The game with these costs.
+
+        Raises
+        ------
+        InputError
+            If the plant is not known.
+        """
         if self.plant is None:
             raise InputError("This solution came from data and has no plant; use Game(plant, solution.Q, solution.R).")
         return Game(self.plant, self.Q, self.R, self.S, discount=self.discount, covariance=self.covariance)

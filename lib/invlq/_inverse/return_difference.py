@@ -26,8 +26,6 @@ def return_difference(plant: Plant, K: Any, player: int, frequencies: Any, *, di
     passes through a delay state. A discount ρ replaces A_i by A_i + ½ ln(ρ) I, or in discrete time A_i and B_i by √ρ
     times themselves.
 
-    Raises `InputError` for bad arguments, or a frequency that is a pole of A_i.
-
     Parameters
     ----------
     plant : Plant
@@ -39,6 +37,11 @@ def return_difference(plant: Plant, K: Any, player: int, frequencies: Any, *, di
     Returns
     -------
     Complex (k, m_i, m_i) array.
+
+    Raises
+    ------
+    InputError
+        For bad arguments, or a frequency that is a pole of A_i.
     """
     condition = stable_condition(plant, K, discount)[1]
     players = check.indices(player, "player", plant.n_players)

@@ -72,12 +72,15 @@ def diagnose(recording: Any, plant: Plant | None = None) -> Diagnosis:
     Each fault adds terms to ẋ = A x + B u or to u = −F (x − r) + w, and is reported when they explain the log clearly
     better. The functions that take logs of the whole state run these tests themselves.
 
-    Raises `InputError` for a recording without inputs, or a plant of other sizes.
-
     Parameters
     ----------
     recording : a Recording, or a list of Recordings of one plant.
     plant : a plant that the log should agree with.
+
+    Raises
+    ------
+    InputError
+        For a recording without inputs, or a plant of other sizes.
 
     Examples
     --------

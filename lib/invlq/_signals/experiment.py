@@ -23,12 +23,15 @@ def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) 
     the fastest closed-loop pole, this makes n(n + 1)/2 + n runs of length 6/ω at the step 0.05/ω, probed between
     0.3ω and 2ω. Each starts from a random state, in units that balance the loop. Copy that recipe on a real rig.
 
-    Raises `InputError` for bad arguments, gains that do not stabilize, or a discrete-time plant.
-
     Parameters
     ----------
     plant, K, players, seed : as in `simulate`. For `solve_distributed`, call it once per player, and keep that
         player's input.
+
+    Raises
+    ------
+    InputError
+        For bad arguments, gains that do not stabilize, or a discrete-time plant.
 
     Examples
     --------

@@ -25,8 +25,6 @@ _JITTER, _STEADY_SHARE = 0.01, 0.95  # a regular clock keeps this share of its s
 class Recording(Displayed):
     """Samples of the state, or of whatever was measured, and of the players' inputs. Time runs along axis 0.
 
-    Raises `InputError` for transposed or mismatched arrays, NaN, or time that repeats or runs backwards.
-
     Parameters
     ----------
     t : (k,) increasing times, evenly spaced or not.
@@ -44,6 +42,11 @@ class Recording(Displayed):
     Attributes
     ----------
     notes : what was split or dropped, in words.
+
+    Raises
+    ------
+    InputError
+        For transposed or mismatched arrays, NaN, or time that repeats or runs backwards.
     """
 
     t: Array

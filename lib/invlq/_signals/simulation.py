@@ -69,9 +69,6 @@ def simulate(
     The samples are exact up to rounding: the response to the sinusoids is in closed form, and the rest is propagated
     by matrix exponentials. A discrete-time plant is stepped, and may have poles on the unit circle.
 
-    Raises `InputError` for bad arguments, gains that do not stabilize, or a time step too long for the probing or for
-    held inputs.
-
     Parameters
     ----------
     plant : Plant
@@ -87,6 +84,11 @@ def simulate(
     seed : anything that `numpy.random.default_rng` takes.
     reference : (k, n) values of r at the samples, or a function from a time to the n values. Between the samples r
         follows a cubic spline, unless the inputs are held.
+
+    Raises
+    ------
+    InputError
+        For bad arguments, gains that do not stabilize, or a time step too long for the probing or for held inputs.
 
     Examples
     --------
