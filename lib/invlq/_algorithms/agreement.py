@@ -23,19 +23,27 @@ class Report(NamedTuple):
 
 
 def disagreement(reports: Sequence[Report]) -> tuple[list[Array], list[str]]:
-    """Per agent, its players' largest gain errors on the others' loops, where those fail; and a note if any do."""
-    errors = [np.array([_failure(own, other) for other in reports]) for own in reports]
-    differ = np.array([each.any(axis=1) for each in errors])
-    differ, notes = differ | differ.T, []
-    if differ.any():
-        odd = int(np.argmax(differ.sum(axis=1)))
-        others = " and ".join(f"agent {k + 1}" for k in np.flatnonzero(differ[odd]))
-        notes.append(
-            f"Agent {odd + 1} disagrees with {others}: they have learned different closed loops, so the answer is not "
-            "certified. Most likely a gain is not the one that was played, or the recordings are in another order than "
-            "the players. Check both, and record again after any change of a gain."
-        )
-    return [each.max(axis=0) for each in errors], notes
+    """Judge each agent's answer on the others' loops.
+
+    Returns, per agent, its players' largest gain errors that fail there; and a note if any do.
+    """
+    errors = []  # errors[a][b] holds those of agent a's players on the loop of agent b
+    for own in reports:
+        errors.append(np.array([_failure(own, other) for other in reports]))
+    largest = [each.max(axis=0) for each in errors]
+
+    fails = np.array([each.any(axis=1) for each in errors])
+    differ = fails | fails.T
+    if not differ.any():
+        return largest, []
+    odd = int(np.argmax(differ.sum(axis=1)))
+    others = " and ".join(f"agent {k + 1}" for k in np.flatnonzero(differ[odd]))
+    note = (
+        f"Agent {odd + 1} disagrees with {others}: they have learned different closed loops, so the answer is not "
+        "certified. Most likely a gain is not the one that was played, or the recordings are in another order than "
+        "the players. Check both, and record again after any change of a gain."
+    )
+    return largest, [note]
 
 
 def _failure(own: Report, other: Report) -> Array:
@@ -43,13 +51,16 @@ def _failure(own: Report, other: Report) -> Array:
 
     They are zero where they pass, as when a gain was only typed with a few decimals.
     """
-    part, allowed = own.solution, own.error + other.error
-    change = other.loop - own.loop - np.clip(other.loop - own.loop, -allowed, allowed)
+    part = own.solution
+    allowed = own.error + other.error
+    difference = other.loop - own.loop
+    change = difference - np.clip(difference, -allowed, allowed)
     if not change.any():
         return np.zeros(len(part.K))
     assert part.B_estimate is not None
     F = check.feedback(part.K, part.C)
-    plant = Plant(own.loop + np.hstack(part.B_estimate) @ np.vstack(F), part.B_estimate, part.C)
+    A = own.loop + np.hstack(part.B_estimate) @ np.vstack(F)  # A_cl + Σ B_i F_i
+    plant = Plant(A, part.B_estimate, part.C)
     # These costs are exact on its own loop, so that all of the error is due to the change.
     Q = implied_state_weights(condition_at(plant, F).loop, F, part.R, part.X)
     moved = Game(Plant(plant.A + change, plant.B, plant.C), Q, part.R)

@@ -67,7 +67,8 @@ def solve_model_based(
     ('algorithm 1', True)
     """
     check.instance(plant, Plant, "plant")
-    return certified(Stages(plant, K, R, alpha, beta, gradient, tolerance=tolerance).run(max_steps=max_steps))
+    stages = Stages(plant, K, R, alpha, beta, gradient, tolerance=tolerance)
+    return certified(stages.run(max_steps=max_steps))
 
 
 def solve_model_free(
@@ -172,28 +173,32 @@ class Stages:
             self.K, F, pole = stable_data_loop(self._dynamics, K)
         self.B, self._C, self._gradient = self._dynamics.B, self._dynamics.C, gradient
         self._tolerance = self._dynamics.tolerance if tolerance is None else check.positive(tolerance, "tolerance")
-        self._alpha, self._beta = check.step_sizes(alpha, "alpha", len(F)), check.step_sizes(beta, "beta", len(F))
+        self._alpha = check.step_sizes(alpha, "alpha", len(F))
+        self._beta = check.step_sizes(beta, "beta", len(F))
         for i, K_i in enumerate(self.K):
             if gradient == "paper" and K_i.size > 1:
                 raise InputError(
                     f"gradient='paper' needs one input and one output per player, but {check.label('K', i)} has "
                     f"shape {K_i.shape}. Use gradient='exact'."
                 )
-        self.R, self._maps = check.input_weights(R, [len(K_i) for K_i in self.K]), list[GainMap]()
+        self.R = check.input_weights(R, [len(K_i) for K_i in self.K])
+        self._maps: list[GainMap] = []
         for i, row in enumerate(self.R):
             self._maps.append(GainMap(self.B[i], self._C[i], F[i], row[i], pole, self._tolerance, i))
-            row[i] = self._maps[i].R
+            row[i] = self._maps[i].R  # chosen there, if it was left open
 
     def sweep(self) -> list[Array]:
         """The initial P_i: for i = 1, 2, ..., solve A_clᵀP_i + P_i A_cl + C_iᵀC_i + Σ_j F_jᵀR_ij F_j = 0.
 
         Players before i use F_j = R_jj⁻¹B_jᵀP_j, and the rest their targets. With recordings, I is added to C_iᵀC_i.
         """
-        F, P = check.feedback(self.K, self._C), []
+        F = check.feedback(self.K, self._C)
+        P = []
         for i, C_i in enumerate(self._C):
-            weight = C_i.T @ C_i + self._dynamics.sweep_shift * np.eye(C_i.shape[1]) + input_cost(F, self.R[i])
+            trial_weight = C_i.T @ C_i + self._dynamics.sweep_shift * np.eye(C_i.shape[1])  # the paper's Q̃_i
+            weight = trial_weight + input_cost(F, self.R[i])  # Q̃_i + Σ_j F_jᵀR_ij F_j
             P.append(self._dynamics.loop(F).solve(weight))
-            F[i] = self._maps[i].feedback(P[i])
+            F[i] = self._maps[i].feedback(P[i])  # R_ii⁻¹B_iᵀP_i, for the players after i
         return P
 
     def newton(self, P: Any, max_sweeps: int = 300) -> list[Array]:
@@ -213,24 +218,33 @@ class Stages:
             residuals.append(0.0)
             for i, (C_i, gain_map) in enumerate(zip(self._C, self._maps)):
                 weight = C_i.T @ C_i + input_cost(F, self.R[i])
-                residual = self._dynamics.loop(F).apply(X[i]) + weight
+                residual = self._dynamics.loop(F).apply(X[i]) + weight  # ℛ_i
                 residuals[-1] = max(residuals[-1], norm(residual) / norm(weight))
+
+                # The modified Newton step Δ solves ÃᵀΔ + ΔÃ = −ℛ_i, where in Ã player i has state feedback.
                 F[i] = gain_map.feedback(X[i])
-                X[i] = X[i] + self._dynamics.loop(F).solve(residual)
+                newton_step = self._dynamics.loop(F).solve(residual)
+                X[i] = X[i] + newton_step
                 if not np.abs(X[i]).max() < _DIVERGED:
                     raise ConvergenceError(f"Newton's iteration diverged for player {i + 1}.", residuals)
-                F[i] = gain_map.gain(X[i]) @ C_i
+                F[i] = gain_map.gain(X[i]) @ C_i  # output feedback again
             if residuals[-1] < _NEWTON_CONVERGED:
                 return X
         raise ConvergenceError(f"Newton's iteration did not converge in {max_sweeps} sweeps.", residuals)
 
     def gains(self, X: Any) -> list[Array]:
         """K_i = R_ii⁻¹B_iᵀX_i C_i⁺, moved to the nearest gain for which R_ii K_i C_i B_i is symmetric."""
-        return [K_i + m.reachable(m.gain(X_i) - K_i) for m, X_i, K_i in zip(self._maps, self._values(X), self.K)]
+        gains = []
+        for gain_map, X_i, target in zip(self._maps, self._values(X), self.K):
+            error = gain_map.gain(X_i) - target  # e_i
+            gains.append(target + gain_map.reachable(error))
+        return gains
 
     def correct(self, X: Any, K: Any) -> list[Array]:
         """The correction 𝒢: the symmetric matrices nearest to X_i with B_iᵀX_i = R_ii K_i C_i."""
-        return list(map(GainMap.correct, self._maps, self._values(X), self._gains(K), self._alpha))
+        values = self._values(X)
+        gains = self._gains(K)
+        return [gain_map.correct(values[i], gains[i], self._alpha[i]) for i, gain_map in enumerate(self._maps)]
 
     def costs(self, X: Any, K: Any) -> list[Array]:
         """Q_i = −A_clᵀX_i − X_i A_cl − Σ_j F_jᵀR_ij F_j, under the gains K."""
@@ -239,11 +253,11 @@ class Stages:
 
     def step(self, X: Any, K: Any) -> tuple[list[Array], list[Array]]:
         """One gradient step X_i − β_i ∂‖K_i − K_i,target‖²/∂X_i: the new X, not yet corrected, and the new K."""
-        values, gains = self._values(X), self._gains(K)
+        values = self._values(X)
+        gains = self._gains(K)
         for i in self._unconverged(gains):
-            values[i], error = self._maps[i].step(
-                values[i], gains[i] - self.K[i], self._beta[i], self._gradient, "beta"
-            )
+            error = gains[i] - self.K[i]  # e_i
+            values[i], error = self._maps[i].step(values[i], error, self._beta[i], self._gradient, "beta")
             gains[i] = self.K[i] + error
         return values, gains
 
@@ -252,34 +266,7 @@ class Stages:
 
         A step that would lose stability is lengthened toward the target, which is known to be stable.
         """
-        values, gains, notes = self._values(X), self._gains(K), []
-        if not self._is_stable(gains):
-            raise InputError("The starting gains K do not stabilize the plant; start nearer to the target.")
-        history = [self._record(values, gains, every_Q)]
-        while self._unconverged(gains):
-            if len(history) > check.count(max_steps, "max_steps"):
-                raise ConvergenceError(
-                    f"The gains are not reached after {max_steps} steps. Raise max_steps or beta, or use beta=None.",
-                    history,
-                )
-            try:
-                values, stepped = self.step(values, gains)
-                gains = self._stabilized(stepped)
-                values = self.correct(values, gains)
-            except StepSizeError as error:
-                error.history = history
-                raise
-            if gains is not stepped:
-                notes.append(f"Step {len(history)} was lengthened to stay stable.")
-            history.append(self._record(values, gains, every_Q))
-        if not every_Q:
-            history[-1] = self._record(values, gains, with_Q=True)
-        # The costs are for the target itself, not for the last iterate a rounding error away.
-        values = [m.correct(X_i, K_i, None) for m, X_i, K_i in zip(self._maps, values, self.K)]
-        Q = self.costs(values, self.K)
-        certificate = self._dynamics.certify(check.feedback(self.K, self._C), Q, self.R, self._tolerance)
-        details = {"history": history, "start": "given", "notes": notes, **self._dynamics.provenance()}
-        return Solution(Q, self.R, values, self.K, self._C, certificate, **details)
+        return self._descend(X, K, max_steps, every_Q, start="given")
 
     def run(self, *, max_steps: int = 2000, every_Q: bool = True) -> Solution:
         """All stages, starting near the target instead if Newton's iteration gives no usable start.
@@ -295,15 +282,66 @@ class Stages:
             K = self.gains(X)
             reason = "Its gains do not stabilize the plant."
             if self._is_stable(K):
-                solution = self.descend(self.correct(X, K), K, max_steps=max_steps, every_Q=every_Q)
+                solution = self._descend(self.correct(X, K), K, max_steps, every_Q, start=name)
                 if solution.certificate.is_nash:
-                    return replace(solution, start=name)
+                    return solution
                 reason = "The costs that it leads to are too ill conditioned to certify."
+
+        # The target is stable, so some gains on the way to it are too.
         K = self._stabilized([K_i / 2 for K_i in self.K])
-        X = [m.lift(K_i) for m, K_i in zip(self._maps, K)]
-        solution = self.descend(X, K, max_steps=max_steps, every_Q=every_Q)
+        X = [gain_map.lift(K_i) for gain_map, K_i in zip(self._maps, K)]
         note = f"Started near the target, because {name} gave no usable start. {reason}"
-        return replace(solution, start="near target", notes=[note, *solution.notes])
+        return self._descend(X, K, max_steps, every_Q, start="near target", notes=[note])
+
+    def _descend(
+        self, X: Any, K: Any, max_steps: int, every_Q: bool, start: str, notes: Sequence[str] = ()
+    ) -> Solution:
+        """Run Algorithm 2 or 4. The result names its ``start``, and begins with these ``notes``."""
+        values = self._values(X)
+        gains = self._gains(K)
+        notes = list(notes)
+        if not self._is_stable(gains):
+            raise InputError("The starting gains K do not stabilize the plant; start nearer to the target.")
+
+        history = [self._record(values, gains, every_Q)]
+        while self._unconverged(gains):
+            if len(history) > check.count(max_steps, "max_steps"):
+                raise ConvergenceError(
+                    f"The gains are not reached after {max_steps} steps. Raise max_steps or beta, or use beta=None.",
+                    history,
+                )
+            try:
+                values, stepped = self.step(values, gains)  # X_i − β_i ∂‖e_i‖²/∂X_i
+                gains = self._stabilized(stepped)
+                values = self.correct(values, gains)  # 𝒢 of that
+            except StepSizeError as error:
+                error.history = history
+                raise
+            if gains is not stepped:
+                notes.append(f"Step {len(history)} was lengthened to stay stable.")
+            history.append(self._record(values, gains, every_Q))
+        if not every_Q:
+            history[-1] = self._record(values, gains, with_Q=True)
+
+        # The costs are for the target itself, not for the last iterate a rounding error away.
+        values = [gain_map.correct(values[i], self.K[i], alpha=None) for i, gain_map in enumerate(self._maps)]
+        Q = self.costs(values, self.K)
+        F = check.feedback(self.K, self._C)
+        return Solution(
+            Q=Q,
+            R=self.R,
+            X=values,
+            K=self.K,
+            C=self._C,
+            certificate=self._dynamics.certify(F, Q, self.R, self._tolerance),
+            method=self._dynamics.method,
+            plant=self._dynamics.plant,
+            history=history,
+            start=start,
+            notes=notes,
+            regressions=list(self._dynamics.regressions),
+            B_estimate=self._dynamics.B_estimate,
+        )
 
     def _stabilized(self, K: list[Array]) -> list[Array]:
         """K itself if it is stable; otherwise the first stable point on halving its distance to the target."""
@@ -317,7 +355,13 @@ class Stages:
         return self._dynamics.loop(check.feedback(K, self._C)).is_stable
 
     def _unconverged(self, K: Sequence[Array]) -> list[int]:
-        return [i for i, m in enumerate(self._maps) if norm((K[i] - self.K[i]) @ m.C) > m.negligible]
+        """The players whose feedback is not yet at its target."""
+        players = []
+        for i, gain_map in enumerate(self._maps):
+            feedback_error = (K[i] - self.K[i]) @ gain_map.C
+            if norm(feedback_error) > gain_map.negligible:
+                players.append(i)
+        return players
 
     def _record(self, X: list[Array], K: list[Array], with_Q: bool) -> Step:
         errors = np.array([norm(K_i - target) for K_i, target in zip(K, self.K)])

@@ -32,28 +32,47 @@ _POOR_FIT = (
 class DataDynamics:
     """Both maps as matrices on the upper triangle of X, in coordinates scaled by each state's size."""
 
+    method = "solve_model_free"
+    plant = None
     tolerance = 1e-3
     newton_name = "algorithm 3"
     sweep_shift = 1.0
 
     def __init__(self, recording: Any, C: Any, interval: float | None, players: Sequence[int] = ()) -> None:
         recordings = quadratic_recordings(recording)
-        n, self.input_sizes = recordings[0].n_states, recordings[0].input_sizes
+        n = recordings[0].n_states
+        self.input_sizes = recordings[0].input_sizes
         self.C = check.output_matrices(C, n, len(self.input_sizes))
         check_excitation(recordings, players)
         self._recordings = recordings
+
         data = data_matrices(recordings, interval)
-        self.regression, self.scale, self.triangle = data.regression, data.scale, np.triu_indices(n)
+        self.regression, self.scale = data.regression, data.scale
+        self.triangle = np.triu_indices(n)
         self._check_regression()
-        k, products = self.regression.unknowns, len(self.triangle[0])
+
+        # The blocks of the triangular factor of [I_xx, I_xu, δ_xx].
+        unknowns = self.regression.unknowns
+        self._regressors = data.factor[:unknowns, :unknowns]
+        explained = data.factor[:unknowns, unknowns:]
+        left_over = data.factor[unknowns:, unknowns:]
         # The part of the misfit that the regression absorbed is taken to be as large as the part that it left.
-        absorbed_share = max(1.0, k / (self.regression.intervals - k)) ** 0.5
-        self._regressors, self._absorbed = data.factor[:k, :k], data.factor[k:, k:] * absorbed_share
-        coefficients = la.solve_triangular(self._regressors, data.factor[:k, k:])
-        self.state_map, self.input_map = coefficients[:products], coefficients[products:].reshape(-1, n, products)
+        absorbed_share = max(1.0, unknowns / (self.regression.intervals - unknowns)) ** 0.5
+        self._absorbed = left_over * absorbed_share
+
+        # Least squares on δ_xx X = I_xx (AᵀX + XA) + I_xu BᵀX, for every X at once.
+        coefficients = la.solve_triangular(self._regressors, explained)
+        products = len(self.triangle[0])
+        self.state_map = coefficients[:products]  # X ↦ AᵀX + XA
+        self.input_map = coefficients[products:].reshape(-1, n, products)  # X ↦ BᵀX
+
         # With X = I in the scaled coordinates, BᵀX is Bᵀ itself.
         B = (self.input_map @ np.eye(n)[self.triangle] * self.scale).T
         self.B = split_into(B, self.input_sizes, axis=1)
+
+        # A solution's evidence.
+        self.regressions = [self.regression]
+        self.B_estimate = self.B
 
     def _check_regression(self) -> None:
         found = self.regression
@@ -78,9 +97,11 @@ class DataDynamics:
         return " ".join(faults[kind] for kind in ("hold", "delay", "offset") if kind in faults) or _POOR_FIT
 
     def caveats(self, certificate: Certificate) -> list[str]:
+        """The warning for a certificate that fails on these data, if this one does."""
         if certificate.is_nash or certificate.data_error is None:
             return []
-        blur = max(self.regression.residual, NEAR_THE_BOUNDARY) * np.abs(np.linalg.eigvals(self.state_map)).max()
+        fastest_rate = np.abs(np.linalg.eigvals(self.state_map)).max()
+        blur = max(self.regression.residual, NEAR_THE_BOUNDARY) * fastest_rate  # of a pole
         marginal = f" {DISCOUNT_IT}" if abs(certificate.worst_pole) < blur else ""
         return [
             f"The data do not support this answer: the regression's residual is {self.regression.residual:.1e}, and "
@@ -89,9 +110,11 @@ class DataDynamics:
         ]
 
     def pack(self, X: Array) -> Array:
+        """The upper triangle of X, in the scaled coordinates."""
         return (X * np.outer(self.scale, self.scale))[self.triangle]
 
     def unpack(self, entries: Array) -> Array:
+        """The symmetric matrix that `pack` takes to these entries."""
         X = np.zeros((len(self.scale),) * 2)
         X[self.triangle] = X.T[self.triangle] = entries
         return X / np.outer(self.scale, self.scale)
@@ -102,6 +125,7 @@ class DataDynamics:
         return product[self.triangle] + product[self.triangle[::-1]]
 
     def loop(self, F: Sequence[Array]) -> "DataLoop":
+        """The map X ↦ A_clᵀX + X A_cl, which is (AᵀX + XA) − Fᵀ(BᵀX) − (BᵀX)ᵀF."""
         return DataLoop(self, self.state_map - self.feedback_term(F, self.input_map))
 
     def certify(self, F: Sequence[Array], Q: Sequence[Array], R: check.Table, tolerance: float) -> Certificate:
@@ -109,32 +133,40 @@ class DataDynamics:
         loop = self.loop(F)
         responses = split_into(self._response_to_coefficients(loop, F), self.input_sizes, axis=0)
         # The gain error is that of `verify`, from starts as large as the recorded states. Each is noisy.
-        errors, hidden, sizes = np.zeros(len(F)), np.zeros(len(F)), self.scale**2
+        sizes = self.scale**2
         persistence = loop.solve(np.diag(1 / sizes)).diagonal() * sizes
         motion = square_root(loop.spread())
+        errors = np.zeros(len(F))
+        hidden = np.zeros(len(F))
         for i, (B_i, R_i) in enumerate(zip(self.B, R)):
+            # One step of policy improvement would change the feedback by F_i − R_ii⁻¹B_iᵀX_i.
             X = self.pack(loop.solve(running_weight(F, Q[i], R_i, i, None)))
             BX = split_into(self.input_map @ X, self.input_sizes, axis=0)[i] / self.scale
             miss = F[i] - np.linalg.solve(R_i[i], BX)
+
+            # What would that step save, and by how much would it change the input?
             savings = loop.solve(sym(miss.T @ R_i[i] @ miss)).diagonal() * sizes
             costs = gross_cost(loop, F, Q[i], R_i, i).diagonal() * sizes
             idle = idle_cost(B_i / self.scale[:, None], R_i[i], abs(loop.worst_pole.real))
             effort = float(loop.solve(sym(F[i].T @ R_i[i] @ F[i])).diagonal() @ sizes)
-            errors[i] = max(
-                worst_share(savings, costs, idle, True, tolerance), input_change(savings.sum(), effort, idle)
-            )
+            share_saved = worst_share(savings, costs, idle, True, tolerance)
+            errors[i] = max(share_saved, input_change(savings.sum(), effort, idle))
+
             # The same two questions, of the largest miss that the misfit could hide.
             slopes = np.tensordot(np.linalg.inv(np.linalg.cholesky(R_i[i])), responses[i], 1)
             misfit = norm(self._absorbed @ X)
-            of_gain, of_input = (misfit * self._sensitivity(each) for each in (slopes, motion.T @ slopes))
-            share = worst_share(of_gain**2 * persistence, costs, idle, True, tolerance)
-            hidden[i] = max(share, input_change(of_input**2, effort, idle))
+            hidden_in_gain = misfit * self._sensitivity(slopes)
+            hidden_in_input = misfit * self._sensitivity(motion.T @ slopes)
+            share_hidden = worst_share(hidden_in_gain**2 * persistence, costs, idle, True, tolerance)
+            hidden[i] = max(share_hidden, input_change(hidden_in_input**2, effort, idle))
         return Certificate(errors, loop.is_stable, loop.worst_pole, tolerance, "data", data_error=hidden)
 
     def loop_error(self, F: Sequence[Array]) -> Array:
-        """How far that misfit could move each entry of ``loop(F).matrix``."""
-        by_row = np.linalg.norm(la.solve_triangular(self._regressors, self._loop_slopes(F).T, trans="T"), axis=0)
-        return DataLoop(self, np.outer(by_row, np.linalg.norm(self._absorbed, axis=0))).matrix
+        """How far the regression's misfit could move each entry of ``loop(F).matrix``."""
+        per_misfit = la.solve_triangular(self._regressors, self._loop_slopes(F).T, trans="T")
+        by_row = np.linalg.norm(per_misfit, axis=0)
+        by_column = np.linalg.norm(self._absorbed, axis=0)
+        return DataLoop(self, np.outer(by_row, by_column)).matrix
 
     def _loop_slopes(self, F: Sequence[Array]) -> Array:
         """The matrix that takes the regression's coefficients to the map of `loop`."""
@@ -142,7 +174,10 @@ class DataDynamics:
         return np.hstack([np.eye(products), -self.feedback_term(F, np.eye(m * n).reshape(m, n, m * n))])
 
     def _sensitivity(self, slopes: Array) -> float:
-        """A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor."""
+        """The most that a unit misfit can move something with these slopes in the coefficients.
+
+        A misfit r in the equations changes the coefficients by T⁻¹r, where T is the regressors' QR factor.
+        """
         by_coefficient = slopes.reshape(-1, slopes.shape[-1]).T
         return float(np.linalg.norm(la.solve_triangular(self._regressors, by_coefficient, trans="T"), 2))
 
@@ -153,11 +188,9 @@ class DataDynamics:
         and so BᵀX by BᵀdX + dG.
         """
         m, n, products = self.input_map.shape
-        dX, dG = -la.lu_solve(loop.factors, self._loop_slopes(F)), np.eye(m * n).reshape(m, n, m * n)
+        dX = -la.lu_solve(loop.factors, self._loop_slopes(F))
+        dG = np.eye(m * n).reshape(m, n, m * n)
         return self.input_map @ dX + np.concatenate([np.zeros((m, n, products)), dG], axis=2)
-
-    def provenance(self) -> dict[str, Any]:
-        return {"method": "solve_model_free", "regressions": [self.regression], "B_estimate": self.B}
 
 
 class DataLoop:
@@ -168,11 +201,12 @@ class DataLoop:
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
+        """The LU factors of the map."""
         return la.lapack.dgetrf(self._operator)[:2]
 
     @cached_property
     def worst_pole(self) -> complex:
-        """Its real part only: the map's eigenvalues are the sums of two poles."""
+        """The real part of the least stable pole. The map's eigenvalues are the sums of two poles."""
         return complex(np.linalg.eigvals(self._operator).real.max() / 2)
 
     @property
@@ -183,7 +217,7 @@ class DataLoop:
 
     @property
     def is_stable(self) -> bool:
-        """Lyapunov's test."""
+        """Whether A_clᵀX + X A_cl = −I has a positive definite solution, which is Lyapunov's test."""
         X = self.solve(np.diag(self._dynamics.scale**-2))
         return bool(np.isfinite(X).all()) and is_positive_definite(X)
 
@@ -191,11 +225,13 @@ class DataLoop:
         return self._dynamics.unpack(self._operator @ self._dynamics.pack(X))
 
     def solve(self, W: Array) -> Array:
+        """The X with A_clᵀX + X A_cl + W = 0."""
         return self._dynamics.unpack(la.lu_solve(self.factors, -self._dynamics.pack(W), check_finite=False))
 
     def spread(self) -> Array:
         """The L with tr(solve(W)) = tr(W L), where all are in the scaled coordinates."""
-        triangle, L = self._dynamics.triangle, np.eye(len(self._dynamics.scale))
+        triangle = self._dynamics.triangle
+        L = np.eye(len(self._dynamics.scale))
         L[triangle] = la.lu_solve(self.factors, -L[triangle], trans=1, check_finite=False)
         return sym(L)
 
@@ -208,15 +244,16 @@ def stable_data_loop(dynamics: DataDynamics, K: Any) -> tuple[list[Array], list[
     if loop.is_stable:
         return gains, F, loop.worst_pole
     # The learned map gives three tests of stability. Only if they agree are the data good enough to blame the gains.
-    found, first_order = dynamics.regression, Lyapunov(loop.matrix)
+    found = dynamics.regression
+    first_order = Lyapunov(loop.matrix)
     pole = first_order.worst_pole
-    disagree = first_order.is_stable or abs(pole.real - loop.worst_pole.real) > _AGREEMENT * abs(pole.real)
-    if disagree and not first_order.is_marginal:
+    poles_differ = abs(pole.real - loop.worst_pole.real) > _AGREEMENT * abs(pole.real)
+    tests_disagree = first_order.is_stable or poles_differ
+    if tests_disagree and not first_order.is_marginal:
         raise ExcitationError(
             "The data are too poor to show whether K stabilizes the plant: the regression has condition "
             f"{found.condition:.1e} and residual {found.residual:.1e}. {dynamics.causes()} {MORE_STATES}"
         )
-    error = unstable_gains(
-        "K", format_pole(pole), first_order.is_marginal, dynamics.loop([-F_i for F_i in F]).is_stable
-    )
+    opposite = dynamics.loop([-F_i for F_i in F])
+    error = unstable_gains("K", format_pole(pole), first_order.is_marginal, opposite.is_stable)
     raise InputError(f"According to the data, {error}")

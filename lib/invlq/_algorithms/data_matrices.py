@@ -50,6 +50,7 @@ def regression_quality(recording: Any, interval: float | None = None) -> Regress
 
 
 def quadratic_recordings(recording: Any) -> list[Recording]:
+    """The recordings as a list, checked to suit the paper's regression."""
     recordings = as_recordings(recording)
     if any(each.discrete for each in recordings):
         raise InputError(
@@ -65,36 +66,51 @@ def quadratic_recordings(recording: Any) -> list[Recording]:
 
 
 def data_matrices(recordings: Sequence[Recording], interval: float | None) -> DataMatrices:
-    n, m = recordings[0].n_states, sum(recordings[0].input_sizes)
+    """Build [I_xx, I_xu, δ_xx] of section 4.1, with one row for each interval of this length."""
+    n = recordings[0].n_states
+    m = sum(recordings[0].input_sizes)
     products = n * (n + 1) // 2
     unknowns = products + n * m
     samples = sum(len(recording.t) for recording in recordings)
-    scale = column_norms(np.array([np.linalg.norm(recording.x, axis=0) for recording in recordings])) / samples**0.5
-    factor, pending, lengths, rows = np.zeros((unknowns + products,) * 2), [], [], 0
+    norms = np.array([np.linalg.norm(recording.x, axis=0) for recording in recordings])
+    scale = column_norms(norms) / samples**0.5  # each state's root mean square
+
+    # Rows are folded into the factor as they come, so that memory does not grow with the recording.
+    factor = np.zeros((unknowns + products, unknowns + products))
+    pending = []
+    lengths = []
+    rows = 0
     for recording in recordings:
         step = float(np.median(np.diff(recording.t)))
         if interval is None:
             span = min(_steps_to_move(recording), samples // (_EQUATIONS_PER_UNKNOWN * unknowns))
         else:
             span = round(check.positive(interval, "interval") / step)
-        lengths.append(max(span, 1) * step)
-        for block in _equations(recording, max(span, 1), scale):
+        span = max(span, 1)
+        lengths.append(span * step)
+        for block in _equations(recording, span, scale):
             pending.append(block)
             rows += len(block)
             if sum(map(len, pending)) > 2 * len(factor):
-                factor, pending = triangular_factor(np.vstack([factor, *pending])), []
+                factor = triangular_factor(np.vstack([factor, *pending]))
+                pending = []
     factor = triangular_factor(np.vstack([factor, *pending]))
+    return DataMatrices(factor, scale, _quality(factor, unknowns, rows, float(np.median(lengths))))
+
+
+def _quality(factor: Array, unknowns: int, intervals: int, interval: float) -> Regression:
+    """Read the rank, the conditioning and the residual off the triangular factor."""
     scaled = factor / column_norms(factor)
     singular = np.linalg.svd(scaled[:unknowns, :unknowns], compute_uv=False)
-    regression = Regression(
+    left_over = scaled[unknowns:, unknowns:]
+    return Regression(
         rank=int(np.sum(singular > _RANK_TOLERANCE * singular[0])),
         unknowns=unknowns,
         condition=float(singular[0] / singular[-1]) if singular[-1] > 1e-100 else np.inf,
-        residual=float(np.linalg.norm(scaled[unknowns:, unknowns:], axis=0).max()),
-        intervals=rows,
-        interval=float(np.median(lengths)),
+        residual=float(np.linalg.norm(left_over, axis=0).max()),
+        intervals=intervals,
+        interval=interval,
     )
-    return DataMatrices(factor, scale, regression)
 
 
 def _steps_to_move(recording: Recording) -> int:
@@ -117,7 +133,9 @@ def _equations(recording: Recording, span: int, scale: Array) -> Iterator[Array]
             continue
         for first, values, weights in node_values(recording, segment, chunk):
             # Gather the Gauss nodes of z = [x, u] by interval.
-            intervals, nodes, signals = len(values) // span, span * values.shape[1], values.shape[2]
+            intervals = len(values) // span
+            nodes = span * values.shape[1]
+            signals = values.shape[2]
             z = values[: intervals * span].reshape(intervals, nodes, signals)
             weighted = z * weights[: intervals * span].reshape(intervals, nodes, 1)
             # ∫ z xᵀ dt holds the integrals of x xᵀ above those of u xᵀ.

@@ -66,16 +66,48 @@ class Agent:
         return self._report().solution
 
     def _report(self) -> Report:
+        """The agent's solution, with the closed loop that it learned."""
         recording = self.recording() if callable(self.recording) else self.recording
         data = DataDynamics(recording, self.C, self.interval, self.players)
         K, F, pole = stable_data_loop(data, self.K)
         tolerance = data.tolerance if self.tolerance is None else check.positive(self.tolerance, "tolerance")
-        R, gamma = check.input_weights(self.R, data.input_sizes), check.step_sizes(self.gamma, "gamma", len(F))
-        identity, maps = np.eye(len(data.scale)), list[GainMap]()
+        R = check.input_weights(self.R, data.input_sizes)
+        gamma = check.step_sizes(self.gamma, "gamma", len(F))
+
+        # The agent aims at the whole of F_i = K_i C_i, so its maps have C = I and need no correction.
+        identity = np.eye(len(data.scale))
+        maps: list[GainMap] = []
         for i, player in enumerate(self.players or range(len(F))):
             maps.append(GainMap(data.B[i], identity, F[i], R[i][i], pole, tolerance, player))
-            R[i][i] = maps[i].R
-        X, errors = [np.zeros_like(identity) for _ in F], [m.reachable(-F_i) for m, F_i in zip(maps, F)]
+            R[i][i] = maps[i].R  # chosen there, if it was left open
+
+        history = self._descend(data, F, R, maps, gamma)
+        X = list(history[-1].X)
+        Q = implied_state_weights(data.loop(F), F, R, X)  # −A_clᵀX_i − X_i A_cl − Σ_j F_jᵀR_ij F_j
+        certificate = data.certify(F, Q, R, tolerance)
+        solution = Solution(
+            Q=Q,
+            R=R,
+            X=X,
+            K=K,
+            C=data.C,
+            certificate=certificate,
+            method="Agent.solve",
+            history=history,
+            start="zero",
+            notes=data.caveats(certificate),
+            regressions=data.regressions,
+            B_estimate=data.B_estimate,
+        )
+        return Report(solution, data.loop(F).matrix, data.loop_error(F))
+
+    def _descend(
+        self, data: DataDynamics, F: list[Array], R: check.Table, maps: list[GainMap], gamma: list[float | None]
+    ) -> list[Step]:
+        """Every iterate of the descent from X_i = 0 to B_iᵀX_i = R_ii F_i."""
+        n = len(data.scale)
+        X = [np.zeros((n, n)) for _ in F]
+        errors = [gain_map.reachable(-F_i) for gain_map, F_i in zip(maps, F)]  # e_i at X_i = 0
         history = [_record(data, F, R, X, errors)]
         while unconverged := [i for i, error in enumerate(errors) if norm(error) > maps[i].negligible]:
             if len(history) > check.count(self.max_steps, "max_steps"):
@@ -90,17 +122,15 @@ class Agent:
                 error.history = history
                 raise
             history.append(_record(data, F, R, X, errors))
-        Q = implied_state_weights(data.loop(F), F, R, X)
-        details = data.provenance() | {"method": "Agent.solve", "history": history, "start": "zero"}
-        certificate = data.certify(F, Q, R, tolerance)
-        solution = Solution(Q, R, X, K, data.C, certificate, notes=data.caveats(certificate), **details)
-        return Report(solution, data.loop(F).matrix, data.loop_error(F))
+        return history
 
 
 def _record(data: DataDynamics, targets: list[Array], R: check.Table, X: list[Array], errors: list[Array]) -> Step:
+    """The iterate whose feedback is off its targets by these errors."""
     F = [target + error for target, error in zip(targets, errors)]
     K = [F_i @ right_inverse(C_i) for F_i, C_i in zip(F, data.C)]
-    return Step(K, list(X), implied_state_weights(data.loop(F), F, R, X), np.array([norm(error) for error in errors]))
+    Q = implied_state_weights(data.loop(F), F, R, X)
+    return Step(K, list(X), Q, np.array([norm(error) for error in errors]))
 
 
 def solve_distributed(
@@ -151,17 +181,26 @@ def solve_distributed(
     if not check.is_sequence(recordings) or len(recordings) != len(members):
         raise InputError(f"recordings must be a list with one entry for each of the {len(members)} agent(s).")
     outputs = check.output_matrices(C, _states(recordings, C, gains), len(gains))
-    gains = check.gains(
-        gains, [1 if np.ndim(K_i) < 2 and len(C_i) > 1 else None for K_i, C_i in zip(gains, outputs)], outputs
-    )
+    # Without B, only a gain's own shape shows the number of inputs. A flat gain on several outputs is one row.
+    inputs = [1 if np.ndim(K_i) < 2 and len(C_i) > 1 else None for K_i, C_i in zip(gains, outputs)]
+    gains = check.gains(gains, inputs, outputs)
     weights = check.input_weights(R, [len(K_i) for K_i in gains])
     steps = check.step_sizes(gamma, "gamma", len(gains))
     agents = []
     for recording, group in zip(recordings, members):
         _check_share(recording, group, weights, [len(gains[i]) for i in group])
-        own_C, own_K, own_steps = ([values[i] for i in group] for values in (outputs, gains, steps))
-        own_R = [[weights[i][j] for j in group] for i in group]
-        agents.append(Agent(recording, own_C, own_K, own_R, own_steps, interval, max_steps, tolerance, group))
+        agent = Agent(
+            recording=recording,
+            C=[outputs[i] for i in group],
+            K=[gains[i] for i in group],
+            R=[[weights[i][j] for j in group] for i in group],
+            gamma=[steps[i] for i in group],
+            interval=interval,
+            max_steps=max_steps,
+            tolerance=tolerance,
+            players=group,
+        )
+        agents.append(agent)
     outcomes = run_tasks([agent._report for agent in agents], executor, "agents", progress)
     solution = _merged(_successes(outcomes, members), members, weights)
     warn_about_data(solution.notes)
@@ -169,6 +208,7 @@ def solve_distributed(
 
 
 def checked_groups(groups: Any, players: int) -> Groups:
+    """The indices of each agent's players. None is one agent per player."""
     if groups is None:
         return [[i] for i in range(players)]
     members = [check.indices(group, "each group", players) for group in check.per_player(groups, "groups")]
@@ -187,6 +227,7 @@ def _states(recordings: Sequence[Any], C: Any, K: Sequence[Any]) -> int:
 
 
 def _check_share(recording: Any, group: list[int], R: check.OpenTable, inputs: list[int]) -> None:
+    """Refuse a recording or a cross weight that involves a player outside the agent's group."""
     if not callable(recording) and (found := as_recordings(recording)[0].input_sizes) != inputs:
         raise InputError(
             f"The recording for player(s) {_names(group)} has inputs of sizes {found}; expected {inputs}, "
@@ -206,6 +247,7 @@ def _names(group: list[int]) -> str:
 
 
 def _successes(outcomes: Sequence[Report | Exception], groups: Groups) -> list[Report]:
+    """The agents' reports. If any agent failed, raise an `AgentError` that carries the others' solutions."""
     results = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Report)}
     failures = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, BaseException)}
     if not failures:
@@ -214,29 +256,32 @@ def _successes(outcomes: Sequence[Report | Exception], groups: Groups) -> list[R
         f"Agent {k + 1} (recordings[{k}], player {_names(groups[k])}) failed with {type(cause).__name__}: {cause}"
         for k, cause in failures.items()
     ]
-    kind = next(kind for cause, kind in _FAILURE_KINDS.items() if all(isinstance(f, cause) for f in failures.values()))
-    error = kind(
-        "\n".join([*lines, f"The solutions of the {len(results)} other agent(s) are in this error's .results."])
-    )
+    lines.append(f"The solutions of the {len(results)} other agent(s) are in this error's .results.")
+    shared_causes = [cause for cause in _FAILURE_KINDS if all(isinstance(each, cause) for each in failures.values())]
+    error = _FAILURE_KINDS[shared_causes[0]]("\n".join(lines))
     error.results = {k: report.solution for k, report in results.items()}
-    error.failures, first = dict(failures), next(iter(failures.values()))
+    error.failures = dict(failures)
+    first = next(iter(failures.values()))
     if isinstance(error, errors.ConvergenceError) and isinstance(first, errors.ConvergenceError):
         error.history = first.history
     raise error from first
 
 
 def _merged(reports: list[Report], groups: Groups, R: check.OpenTable) -> Solution:
-    parts, (disputed, notes) = [report.solution for report in reports], disagreement(reports)
+    """One solution for all players, from the agents' reports."""
+    parts = [report.solution for report in reports]
+    disputed, notes = disagreement(reports)
     order = np.argsort([i for group in groups for i in group])
 
     def gathered(sources: Sequence[Any], field: str) -> list[Any]:
+        """A field that each agent has for its own players, for all players in their order."""
         values = [value for source in sources for value in getattr(source, field)]
         return [values[k] for k in order]
 
     def merged_step(s: int) -> Step:
         steps = [part.history[min(s, len(part.history) - 1)] for part in parts]
-        K, X, Q, error = (gathered(steps, field) for field in ("K", "X", "Q", "error"))
-        return Step(K, X, Q, np.array(error))
+        errors = np.array(gathered(steps, "error"))
+        return Step(K=gathered(steps, "K"), X=gathered(steps, "X"), Q=gathered(steps, "Q"), error=errors)
 
     table = [list(row) for row in R]
     for part, group in zip(parts, groups):
@@ -251,15 +296,14 @@ def _merged(reports: list[Report], groups: Groups, R: check.OpenTable) -> Soluti
         basis="data",
         data_error=np.array(gathered(proofs, "data_error")) + np.concatenate(disputed)[order],
     )
-    Q, X, K, C = (gathered(parts, field) for field in "QXKC")
     return Solution(
-        Q,
-        table,
-        X,
-        K,
-        C,
-        certificate,
-        "solve_distributed",
+        Q=gathered(parts, "Q"),
+        R=table,
+        X=gathered(parts, "X"),
+        K=gathered(parts, "K"),
+        C=gathered(parts, "C"),
+        certificate=certificate,
+        method="solve_distributed",
         history=[merged_step(s) for s in range(max(len(part.history) for part in parts))],
         start="zero",
         notes=notes + [f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes],

@@ -25,16 +25,23 @@ class GainMap:
         self, B: Array, C: Array, F: Array, R: Array | None, pole: complex, tolerance: float, player: int
     ) -> None:
         sizes = gain_sizes(F, noticeable_gain(B, pole.real))
-        values = Values(B, F, player, lambda weight, BX: relative_error(np.linalg.solve(weight, BX) - F, sizes))
-        self.B, self.C, self.R, self.player = B, C, values.own_weight(R, tolerance), player
+
+        def gain_error(weight: Array, BX: Array) -> float:
+            return relative_error(np.linalg.solve(weight, BX) - F, sizes)
+
+        values = Values(B, F, player, gain_error)
+        self.B, self.C, self.player = B, C, player
+        self.R = values.own_weight(R, tolerance)
         self.negligible = _CONVERGED * norm(sizes)
-        self._inputs, self._C_plus = values.inputs, right_inverse(C)
+        self._inputs = values.inputs
+        self._C_plus = right_inverse(C)
 
     def feedback(self, X: Array) -> Array:
         """R⁻¹BᵀX."""
         return np.linalg.solve(self.R, self.B.T @ X)
 
     def gain(self, X: Array) -> Array:
+        """R⁻¹BᵀXC⁺."""
         return self.feedback(X) @ self._C_plus
 
     def lift(self, K: Array) -> Array:
@@ -49,7 +56,8 @@ class GainMap:
     @cached_property
     def _constraint_normals(self) -> Array:
         """An orthonormal basis of the linear conditions on a flattened gain K."""
-        R, CB = self.R, self.C @ self.B
+        R = self.R
+        CB = self.C @ self.B
         rows = []
         for a in range(len(R)):
             for b in range(a):  # entries (a, b) and (b, a) of R K C B are equal
@@ -60,17 +68,21 @@ class GainMap:
 
     def correct(self, X: Array, K: Array, alpha: float | None) -> Array:
         """The paper's 𝒢: descend on ‖BᵀX − R K C‖² with step alpha, or jump to the limit of that descent."""
-        B, G = self.B, self.R @ K @ self.C
+        B = self.B
+        playable = self.R @ K @ self.C
         if alpha is None:
-            return X + self._inputs.least_norm(G - B.T @ X)
+            return X + self._inputs.least_norm(playable - B.T @ X)
         previous = np.inf
         for _ in range(_MOST_CORRECTION_STEPS):
-            slope = 2 * sym(B @ (B.T @ X - G))
-            if norm(slope) <= _CORRECTED * norm(B) * (norm(B) * norm(X) + norm(G)):
+            d = B.T @ X - playable
+            slope = 2 * sym(B @ d)  # B d + dᵀBᵀ
+            size_of_terms = norm(B) * norm(X) + norm(playable)
+            if norm(slope) <= _CORRECTED * norm(B) * size_of_terms:
                 return X
             if norm(slope) >= previous:
                 break
-            X, previous = X - alpha * slope, norm(slope)
+            previous = norm(slope)
+            X = X - alpha * slope
         raise StepSizeError(
             f"The correction for player {self.player + 1} diverges or stalls with alpha = {alpha:g}. Use a step "
             f"somewhat below {1 / np.linalg.norm(B, 2) ** 2:.3g}, or alpha=None for the exact projection."
@@ -78,24 +90,34 @@ class GainMap:
 
     def step(self, X: Array, error: Array, size: float | None, gradient: str, name: str) -> tuple[Array, Array]:
         """One descent step on ‖e‖²: the new X and its error e. ``name`` is the step size's, for messages."""
-        if gradient == "paper":
-            slope = np.full_like(X, 2 * (self._C_plus.T @ self.B @ np.linalg.solve(self.R, error)).item())
-        else:
-            slope = 2 * sym(self.B @ np.linalg.solve(self.R, error) @ self._C_plus.T)
-        change = self.reachable(self.gain(slope))
-        best = float(np.sum(error * change)) / (norm(change) ** 2 or 1.0)
-        if gradient == "paper" and (best == 0 or (best < 0 and size is not None)):
+        slope = self._slope(error, gradient)
+        change = self.reachable(self.gain(slope))  # of e, for a step of unit size
+        best_size = float(np.sum(error * change)) / (norm(change) ** 2 or 1.0)  # minimizes ‖e − size · change‖
+        is_searched = size is None
+        is_no_descent = best_size == 0 or (best_size < 0 and not is_searched)
+        if gradient == "paper" and is_no_descent:
             raise StepSizeError(
                 f"The paper's gradient does not lower the error of player {self.player + 1}: it needs C B ≠ 0, and "
                 "a favourable sign. Use gradient='exact'."
             )
-        remaining = error - (best if size is None else size) * change
-        if size is None and norm(remaining) > norm(error) / 2:
+
+        taken = best_size if size is None else size
+        remaining = error - taken * change
+        if is_searched and norm(remaining) > norm(error) / 2:
             # Steepest descent zigzags on a badly scaled problem; the preconditioned step does not.
             return X - self.lift(error), np.zeros_like(error)
-        if norm(remaining) > norm(error) or np.array_equal(remaining, -error):
+        only_flips = np.array_equal(remaining, -error)
+        if norm(remaining) > norm(error) or only_flips:
             raise StepSizeError(
                 f"The fixed step {name} = {size:g} diverges for player {self.player + 1}. "
-                f"Use one below {2 * best:.3g}, or {name}=None for a line search."
+                f"Use one below {2 * best_size:.3g}, or {name}=None for a line search."
             )
-        return X - (best if size is None else size) * slope, remaining
+        return X - taken * slope, remaining
+
+    def _slope(self, error: Array, gradient: str) -> Array:
+        """The gradient of ‖e‖² in X, B R⁻¹e C⁺ᵀ + transpose. The paper's is 2 C⁺ᵀB R⁻¹e in every entry."""
+        weighted = np.linalg.solve(self.R, error)  # R⁻¹e
+        if gradient == "paper":
+            scalar = (self._C_plus.T @ self.B @ weighted).item()
+            return np.full((len(self.B), len(self.B)), 2 * scalar)
+        return 2 * sym(self.B @ weighted @ self._C_plus.T)

@@ -72,14 +72,19 @@ def run_protocol(
         As `simulate` does, and for bad groups.
     """
     require_continuous(plant, "run_protocol", "simulate, and then bootstrap_costs")
-    members, dt = checked_groups(groups, plant.n_players), check.positive(dt, "dt")
+    members = checked_groups(groups, plant.n_players)
+    dt = check.positive(dt, "dt")
     wait = 10 if lead_in is None else round(check.positive(lead_in, "lead_in", or_zero=True) / dt)
     length = check.count(round(check.positive(turn, "turn") / dt), "turn / dt")
     log = list(_signals(len(members), wait * dt, length * dt))
-    rng, recordings, t, x = np.random.default_rng(seed), [], [], []
+    rng = np.random.default_rng(seed)
+    recordings = []
+    t = []
+    x = []
     moments = sorted({signal.time for signal in log})
     for now, then in zip(moments, moments[1:]):
-        group = next((members[s.agent] for s in log if s.time == now and s.command == "probe"), None)
+        told_to_probe = [signal.agent for signal in log if signal.time == now and signal.command == "probe"]
+        group = members[told_to_probe[0]] if told_to_probe else None
         times = np.linspace(now, then, round((then - now) / dt) + 1)
         run = simulate(plant, K, t=times, x0=x0, probing=probing if group else None, players=group, seed=rng)
         if group:
@@ -92,7 +97,7 @@ def run_protocol(
 
 
 def _signals(agents: int, lead_in: float, turn: float) -> Iterator[Signal]:
-    """All of a_0: it knows the clock and the number of agents."""
+    """Every signal that the coordinator a_0 sends. It knows only the clock and the number of agents."""
     yield from (Signal(0.0, agent, "play") for agent in range(agents))
     for agent in range(agents):
         yield Signal(lead_in + agent * turn, agent, "probe")
