@@ -19,7 +19,7 @@ from .._game.plant import Identification, Plant
 from .._game.solution import Identifiability, Regression, Solution, Step
 from .limits import Budget, checked_path
 
-# The public field names of these classes are the format: renaming one needs a new version and a migration.
+# The field names of these classes are the format: renaming one needs a new version and a migration.
 _VERSIONS = (1, 2)
 # Written only when they differ from these values, and the file is then of version 2, which older releases refuse.
 _SINCE_2: dict[type, dict[str, Any]] = {
@@ -29,6 +29,8 @@ _SINCE_2: dict[type, dict[str, Any]] = {
     Certificate: {"minimum": None, "averaged": False},
     Identification: {"notes": [], "singular_values": None, "sensors": None},
 }
+# Left out of files. They only choose advice in words, which is not worth a version that older releases refuse.
+_NOT_SAVED: dict[type, list[str]] = {Certificate: ["_is_marginal"]}
 _TYPES = {
     kind.__name__: kind
     for kind in (Plant, Game, Solution, Certificate, Step, Regression, Identifiability, Identification)
@@ -110,9 +112,10 @@ def write_atomically(path: Any, content: bytes) -> None:
 
 
 def _encoded(value: Any, newer_fields: list[str]) -> Any:
-    """``newer_fields`` collects the names of the fields that need version 2."""
+    """The value in the types of JSON. ``newer_fields`` collects the names of the fields that need version 2."""
     if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
+        left_out = _NOT_SAVED.get(type(value), [])
+        names = [field.name for field in dataclasses.fields(value) if field.name not in left_out]
         fields = {name: _encoded(getattr(value, name), newer_fields) for name in names}
         for name, default in _SINCE_2.get(type(value), {}).items():
             if fields[name] == default:

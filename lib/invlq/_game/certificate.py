@@ -61,7 +61,9 @@ class Certificate(Displayed):
     @property
     def is_nash(self) -> bool:
         hidden = 0.0 if self.data_error is None else self.data_error
-        return self.stable and all(self.minimum or []) and bool(np.all(self.gain_error + hidden <= self.tolerance))
+        is_stationary = bool(np.all(self.gain_error + hidden <= self.tolerance))
+        is_minimum = all(self.minimum or [])
+        return self.stable and is_minimum and is_stationary
 
     def _summary(self) -> list[str]:
         if not self.stable:
@@ -126,60 +128,86 @@ def verify(game: Game, K: Any, *, tolerance: float = TOLERANCE, regret: bool = F
 
 def certify(point: Profile, tolerance: float = TOLERANCE, regret: bool = False) -> Certificate:
     """`verify` for checked input, on a closed loop whose Schur form may already be known."""
-    tolerance, condition, players = check.positive(tolerance, "tolerance"), point.condition, range(len(point.F))
-    averaged, stable, minimum = condition.covariance is not None, condition.loop.is_stable, None
-    errors, savings = np.full(len(players), np.inf), np.full(len(players), np.inf)
-    if stable:
-        errors = np.array([point.gain_error(i, tolerance) for i in players])
-        for i in players:
-            if errors[i] > tolerance:  # make sure that the rounding of this check is not to blame
-                point.refine(i)
-                errors[i] = point.gain_error(i, tolerance)
-        if averaged or condition.plant.dt is not None:
+    tolerance = check.positive(tolerance, "tolerance")
+    condition = point.condition
+    players = range(len(point.F))
+    averaged = condition.covariance is not None
+
+    # Under a loop that is not stable, no cost is finite.
+    errors = np.full(len(players), np.inf)
+    savings = np.full(len(players), np.inf)
+    minimum = None
+    only_error_keeps_it_stable = False
+    if condition.loop.is_stable:
+        errors = np.array([_checked_gain_error(point, i, tolerance) for i in players])
+        if averaged or condition.plant.dt is not None:  # otherwise R_ii ≻ 0 ensures a minimum
             minimum = [condition.is_minimum(*point.terms(i)) for i in players]
         if regret:
             savings = np.array([_regret(point, i) for i in players])
-        stable = errors.max() > tolerance or _keeps_its_margin(point)
+        fails_anyway = errors.max() > tolerance
+        only_error_keeps_it_stable = not fails_anyway and not _keeps_its_margin(point)
+    stable = bool(condition.loop.is_stable and not only_error_keeps_it_stable)
     return Certificate(
         gain_error=errors,
-        stable=bool(stable),
+        stable=stable,
         worst_pole=condition.worst_pole,
         tolerance=tolerance,
         basis="identified model" if condition.plant.identification else "model",
         regret=savings if regret else None,
         minimum=minimum,
         averaged=averaged,
-        _is_marginal=not stable and (condition.loop.is_marginal or condition.loop.is_stable),
+        _is_marginal=only_error_keeps_it_stable or (not stable and condition.loop.is_marginal),
     )
 
 
+def _checked_gain_error(point: Profile, i: int, tolerance: float) -> float:
+    """Player i's gain error. One that fails is computed again from a refined X_i, in case rounding is to blame."""
+    error = point.gain_error(i, tolerance)
+    if error > tolerance:
+        point.refine(i)
+        return point.gain_error(i, tolerance)
+    return error
+
+
 def _keeps_its_margin(point: Profile) -> bool:
-    """Where the best pole is on the boundary, gains approach it with ever less error. Then it is the error that
-    keeps the loop stable, and stepping a little beyond the improvement shows that.
+    """Whether the loop stays stable when the players go a little beyond their step of policy improvement.
+
+    Where the best pole is on the boundary, gains approach it with ever less error. Then it is the error that keeps
+    the loop stable, and such a step shows that.
     """
     loop = point.condition.loop
     if loop.margin > _SLOW_POLE * loop.size:
         return True
     # Such an improvement moves the loop by about its margin. One that is far smaller needs no second Schur form.
     movement = norm(rescaled(np.hstack(point.B) @ point.improvement, point.condition.units.state))
-    return movement < _SLOW_POLE * loop.margin or point.moved(_OVERSHOOT * point.improvement).condition.loop.is_stable
+    if movement < _SLOW_POLE * loop.margin:
+        return True
+    return point.moved(_OVERSHOOT * point.improvement).condition.loop.is_stable
 
 
 def _regret(point: Profile, i: int) -> float:
-    """Repeat player i's step of policy improvement, until it saves next to nothing more.
+    """The share of its cost that player i saves by repeating its step of policy improvement, until that gains no more.
 
     Kleinman's steps stay stable for as long as the cost has a lower bound. They also approach one that no stabilizing
     gain attains, as with Q = 0, where a Riccati equation would have no solution.
     """
-    averaged, cost = point.condition.covariance is not None, point.average_cost(i)
+    averaged = point.condition.covariance is not None
+    cost = point.average_cost(i)
     size = abs(cost) if averaged else float(np.abs(np.linalg.eigvalsh(point.value(i))).sum())
-    best, saved = point, 0.0
+    best = point
+    saved = 0.0
     for _ in range(_MOST_DESCENT_STEPS):
-        following = best.descended(i) if averaged else best.moved(best.own_change(i, -best.miss(i)))
-        if not averaged and not (best.condition.is_minimum(*best.terms(i)) and following.condition.loop.is_stable):
-            return np.inf
-        best, before, saved = following, saved, cost - following.average_cost(i)
-        if saved - before <= TOLERANCE * saved + TOLERANCE**2 * size:
+        if averaged:
+            following = best.descended(i)
+        else:
+            following = best.moved(best.own_change(i, -best.miss(i)))
+            has_lower_bound = best.condition.is_minimum(*best.terms(i)) and following.condition.loop.is_stable
+            if not has_lower_bound:
+                return np.inf
+        best = following
+        saved_before = saved
+        saved = cost - best.average_cost(i)
+        if saved - saved_before <= TOLERANCE * saved + TOLERANCE**2 * size:
             break
     if saved <= 0:
         return 0.0

@@ -43,7 +43,10 @@ class Condition:
     def __init__(
         self, plant: Plant, F: Sequence[Array], decay: float, covariance: Array | None, units: Units | None = None
     ) -> None:
-        self.plant, self.F, self.decay, self.covariance = plant, list(F), decay, covariance
+        self.plant = plant
+        self.F = list(F)
+        self.decay = decay
+        self.covariance = covariance
         self.A_cl = plant.A - np.hstack(plant.B) @ np.vstack(F)
         self.units = units or Units.balancing(plant, self.A_cl, F)
         self._views: dict[int, tuple[Array, Array]] = {}
@@ -159,7 +162,8 @@ class Condition:
     def _view(self, i: int) -> tuple[Array, Array]:
         """L Wᵀ and W, where W x is the player's output scaled to unit covariance."""
         if i not in self._views:
-            scale, C = self.units.state, self.plant.C[i]
+            scale = self.units.state
+            C = self.plant.C[i]
             C = C / column_norms((C * scale).T)[:, None]
             self._check_excited(i, C @ self.spread @ C.T, norm(self.spread / np.outer(scale, scale)))
             white = np.linalg.solve(np.linalg.cholesky(C @ self.spread @ C.T), C)
@@ -185,9 +189,11 @@ class Condition:
 
         For two changes a and b of F_i it is ⟨a, H b L⟩ + ⟨a, G dL(b)⟩ + ⟨b, G dL(a)⟩.
         """
-        white, G = self._view(i)[1], self.slope(i, R, BX, S)
+        white = self._view(i)[1]
+        G = self.slope(i, R, BX, S)
         root = np.linalg.inv(np.linalg.cholesky(sym(self.stiffness(i, R, BX))))
-        B, coupling = self.plant.B[i] @ root.T, []
+        B = self.plant.B[i] @ root.T
+        coupling = []
         for a, b in np.ndindex(len(R), len(white)):
             coupling.append((root @ G @ self.spread_change(-np.outer(B[:, a], white[b])) @ white.T).ravel())
         first = np.kron(sym(root @ self.curvature(i, R, BX) @ root.T), np.eye(len(white)))

@@ -21,24 +21,31 @@ _ACCURACY = 1e-6  # enough to stay on the curve; Newton's method on the true gam
 def continue_from_team(regulator: Profile, Q: Array, most_steps: int) -> Iterator[Profile]:
     """Ever closer guesses at an equilibrium, from the regulator of the shared cost xᵀQx + Σ u_jᵀR_jj u_j."""
     curve = _Curve(regulator, Q)
-    point, length = np.append(np.vstack(regulator.F).ravel() / curve.scale, 0.0), _FIRST_LENGTH
-    found = curve.project(point, np.append(np.zeros(len(point) - 1), 1.0))
+    point = np.append(np.vstack(regulator.F).ravel() / curve.scale, 0.0)  # the blend s comes last, and starts at 0
+    along_s = np.append(np.zeros(len(point) - 1), 1.0)
+    found = curve.project(point, along_s)
     if found is None:
         return
     point, tangent = found
+    length = _FIRST_LENGTH
     for _ in range(most_steps):
         # Predict along the tangent, and correct onto the curve.
         found = curve.project(point + length * tangent, tangent)
         if found is None:
             length /= 2
-        elif found[0][-1] >= 1:  # past the true costs: interpolate back to them
-            share = (1 - point[-1]) / (found[0][-1] - point[-1])
-            guess = curve.profile(point + share * (found[0] - point))
-            if guess.condition.loop.is_stable:
-                yield guess
-            length /= 2
         else:
-            (point, tangent), length = found, _GROWTH * length
+            reached, new_tangent = found
+            s = point[-1]
+            s_reached = reached[-1]
+            if s_reached >= 1:  # past the true costs: interpolate back to them
+                share = (1 - s) / (s_reached - s)
+                guess = curve.profile(point + share * (reached - point))
+                if guess.condition.loop.is_stable:
+                    yield guess
+                length /= 2
+            else:
+                point, tangent = reached, new_tangent
+                length *= _GROWTH
         if length < _SHORTEST_LENGTH:
             return
 
@@ -48,28 +55,34 @@ class _Curve:
 
     def __init__(self, regulator: Profile, Q: Array) -> None:
         own = [row[i] for i, row in enumerate(regulator.costs.R)]
-        self._start, self._gains = regulator, np.vstack(regulator.F)
+        self._start = regulator
+        self._gains = np.vstack(regulator.F)
         self._team = Costs.shared(Q, own)
         self._R_inverse = np.linalg.inv(la.block_diag(*own))
         self.scale = norm(self._gains) or 1.0
 
     def profile(self, point: Array) -> Profile:
+        """The players' own costs at the gains of this point."""
         return self._start.moved(self.scale * point[:-1].reshape(self._gains.shape) - self._gains)
 
     def project(self, point: Array, heading: Array) -> tuple[Array, Array] | None:
         """Move onto the curve, at right angles to ``heading``: the point and its unit tangent, or None on failure."""
         largest = 1 + norm(point)
         for _ in range(_MOST_CORRECTIONS):
-            own, s = self.profile(point), point[-1]
+            own = self.profile(point)
+            s = point[-1]
             if not own.condition.loop.is_stable:
                 return None
             team = Profile(self._team, own.condition, own.count)
-            at_team, at_own = (self._flat(each.slopes()) / self.scale for each in (team, own))
+            at_team = self._flat(team.slopes()) / self.scale
+            at_own = self._flat(own.slopes()) / self.scale
+            blended = (1 - s) * at_team + s * at_own  # zero on the curve
             jacobian = partial(self._derivative, team, own, s, at_own - at_team, heading)
-            step = krylov_solve(jacobian, np.append(-(1 - s) * at_team - s * at_own, 0.0), _ACCURACY)
+            step = krylov_solve(jacobian, np.append(-blended, 0.0), _ACCURACY)
             if not norm(step) < largest:
                 return None
-            point, largest = point + step, norm(step)
+            point = point + step
+            largest = norm(step)
             if largest < _ACCURACY * norm(point):
                 tangent = krylov_solve(jacobian, np.append(np.zeros_like(at_own), 1.0), _ACCURACY)
                 return point, tangent / norm(tangent)
@@ -78,8 +91,10 @@ class _Curve:
     def _derivative(self, team: Profile, own: Profile, s: float, along_s: Array, heading: Array, step: Array) -> Array:
         """The change of the blended slopes under a step, and the step's part along ``heading``."""
         change = step[:-1].reshape(self._gains.shape)
-        of_team, of_own = (self._flat(each.slope_changes(change)) for each in (team, own))
+        of_team = self._flat(team.slope_changes(change))
+        of_own = self._flat(own.slope_changes(change))
         return np.append((1 - s) * of_team + s * of_own + step[-1] * along_s, heading @ step)
 
     def _flat(self, slopes: Sequence[Array]) -> Array:
+        """R_ii⁻¹ times each player's slope, in one vector."""
         return (self._R_inverse @ np.vstack(slopes)).ravel()

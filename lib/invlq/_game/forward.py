@@ -109,13 +109,16 @@ def nash_equilibrium(
     [1.0, 1.0]
     """
     check.instance(game, Game, "game")
-    tolerance, max_iterations = check.positive(tolerance, "tolerance"), check.count(max_iterations, "max_iterations")
-    units, residuals = _natural_units(game), list[float]()
+    tolerance = check.positive(tolerance, "tolerance")
+    max_iterations = check.count(max_iterations, "max_iterations")
+    units = _natural_units(game)
+    residuals: list[float] = []
     balanced = in_units(game, units)
     if start is None:
         F = [np.zeros_like(B_i.T) for B_i in game.plant.B]
     else:
-        F = units.feedback(stable_condition(game.plant, start, game.discount, name="start")[1].F)
+        _, at_start = stable_condition(game.plant, start, game.discount, name="start")
+        F = units.feedback(at_start.F)
     condition = condition_at(balanced.plant, F, game.discount, balanced.covariance, units.ones)
     allowed = int(_EVALUATIONS * max_iterations * max(np.vstack(F).size / _SMALL, 1))
     evaluations = with_progress(range(allowed), "Searching", progress, allowed)
@@ -130,29 +133,33 @@ def nash_equilibrium(
     else:
         candidates = ((point, []) for point in _iterate(first, max_iterations, residuals, newton_first=True))
 
-    def is_ignored() -> bool:
-        return ignores_a_marginal_mode(condition.at([np.zeros_like(F_i) for F_i in F]), balanced.Q)
+    def has_ignored_mode() -> bool:
+        without_feedback = condition.at([np.zeros_like(F_i) for F_i in F])
+        return ignores_a_marginal_mode(without_feedback, balanced.Q)
 
     with closing(evaluations), suppress(_OutOfEvaluations):
         for point, notes in candidates:
-            if point.condition.loop.is_marginal and is_ignored():  # only rounding keeps this one stable
-                continue
-            if point.residual < _NEAR and (found := _if_certified(game, units, point, tolerance, residuals, notes)):
-                return found
-    smallest = min(residuals, default=np.inf)
+            is_stable_by_rounding = point.condition.loop.is_marginal and has_ignored_mode()
+            if not is_stable_by_rounding and point.residual < _NEAR:
+                found = _if_certified(game, units, point, tolerance, residuals, notes)
+                if found is not None:
+                    return found
+    remedy = DISCOUNT_IT if has_ignored_mode() else "One may still exist: try another start, or more iterations."
+    raise ConvergenceError(f"No equilibrium was found; {_why_not_found(residuals, tolerance)}. {remedy}", residuals)
+
+
+def _why_not_found(residuals: list[float], tolerance: float) -> str:
     if not residuals:
-        reason = "no gains were found that stabilize the plant"
-    elif smallest <= tolerance:
-        reason = "the gains that solve the equations are no minimum, or leave a pole on the stability boundary"
-    else:
-        reason = f"the smallest residual reached was {smallest:.1e}"
-    remedy = "One may still exist: try another start, or more iterations."
-    raise ConvergenceError(f"No equilibrium was found; {reason}. {DISCOUNT_IT if is_ignored() else remedy}", residuals)
+        return "no gains were found that stabilize the plant"
+    if min(residuals) <= tolerance:
+        return "the gains that solve the equations are no minimum, or leave a pole on the stability boundary"
+    return f"the smallest residual reached was {min(residuals):.1e}"
 
 
 def _natural_units(game: Game) -> Units:
     """Balanced units before any gain is known: √(Q_bb / R_aa) has the units of the gain from x_b to u_a."""
-    plant, F = game.plant, []
+    plant = game.plant
+    F = []
     for i, Q_i in enumerate(game.Q):
         F.append(np.sqrt(np.outer(1 / game.R[i][i].diagonal(), np.abs(Q_i.diagonal()))))
     return Units.balancing(plant, plant.A, F)
@@ -163,9 +170,16 @@ def _own_search(idle: Profile, most: int, residuals: list[float]) -> Iterator[Ca
     averaged = idle.condition.covariance is not None
     for attempt, start in enumerate(filter(None, starts(idle)), 1):
         notes = [f"Found from start {attempt}; the earlier ones did not converge."] if residuals else []
-        if start.condition.loop.is_stable and (first := playable_start(start) if averaged else start):
-            yield from ((point, notes) for point in _iterate(first, most, residuals, newton_first=False))
-    if not averaged and (regulator := team(idle)):
+        if not start.condition.loop.is_stable:
+            continue
+        first = playable_start(start) if averaged else start
+        if first is None:
+            continue
+        for point in _iterate(first, most, residuals, newton_first=False):
+            yield point, notes
+
+    regulator = None if averaged else team(idle)
+    if regulator is not None:
         for guess in continue_from_team(regulator, shared_weight(idle), most):
             yield newton(guess, residuals), ["Found by continuation from a shared cost; no start converged."]
 
@@ -192,7 +206,8 @@ def _iterate(point: Profile, most: int, residuals: list[float], newton_first: bo
 def _improved(point: Profile) -> Profile:
     """One step of all players, or the same point if none can be made."""
     if point.condition.covariance is None:
-        return next(point.moves(point.improvement, HALVINGS), (0.0, point))[1]
+        _, first_stable = next(point.moves(point.improvement, HALVINGS), (0.0, point))
+        return first_stable
     # The average cost is not convex in an output gain, so each step needs a line search.
     for i in range(len(point.F)):
         point = point.descended(i)
@@ -203,7 +218,8 @@ def _if_certified(
     game: Game, units: Units, point: Profile, tolerance: float, residuals: list[float], notes: list[str]
 ) -> Equilibrium | None:
     """Take a candidate back to the user's units, and judge it there from the costs alone."""
-    plant, F = game.plant, units.inverse.feedback(point.F)
+    plant = game.plant
+    F = units.inverse.feedback(point.F)
     K = [_output_gain(F_i, C_i, units.state) for F_i, C_i in zip(F, plant.C)]
     played = check.feedback(K, plant.C)
     if game.covariance is not None:

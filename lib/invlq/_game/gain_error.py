@@ -43,10 +43,14 @@ def worst_share(savings: Array, costs: Array, idle: float, may_be_noise: Array |
     """
     dearest = max(costs.max(), _ROUNDING * idle)
     noise = min(_NOISE_PER_TOLERANCE * tolerance**2, tolerance)
-    allowance = np.maximum(np.where(may_be_noise, noise**2 * dearest, 0.0), _ROUNDING**2 * max(dearest, idle))
+    for_noise = np.where(may_be_noise, noise**2 * dearest, 0.0)
+    for_rounding = _ROUNDING**2 * max(dearest, idle)
+    allowance = np.maximum(for_noise, for_rounding)
+
     counted = savings > allowance
     shares = (savings - allowance)[counted] / np.maximum(costs, allowance)[counted]
-    return float(max(shares.max(initial=0), savings.max() / dearest)) ** 0.5
+    share_of_dearest = savings.max() / dearest  # this one gets no allowance
+    return float(max(shares.max(initial=0), share_of_dearest)) ** 0.5
 
 
 def input_change(saving: float, effort: float, idle: float) -> float:
@@ -60,4 +64,6 @@ def rounding_saving(B_i: Array, H: Array, Y: Array, spread: Array) -> float:
     A symmetry can cancel a large X_i to a gain of zero, and leave this as all of the step.
     """
     sizes = np.abs(Y.diagonal())
-    return float(_VALUE_ROUNDING**2 * (sizes @ B_i**2 @ np.linalg.inv(H).diagonal()) * (sizes @ spread.diagonal()))
+    over_inputs = sizes @ B_i**2 @ np.linalg.inv(H).diagonal()
+    over_states = sizes @ spread.diagonal()
+    return float(_VALUE_ROUNDING**2 * over_inputs * over_states)

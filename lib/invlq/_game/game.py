@@ -56,7 +56,8 @@ class Game(Displayed):
     ) -> None:
         check.instance(plant, Plant, "plant")
         n, players, inputs = plant.n_states, plant.n_players, plant.input_sizes
-        self.plant, self.discount = plant, check.discount(discount)
+        self.plant = plant
+        self.discount = check.discount(discount)
         self.covariance = check.covariance(covariance, "covariance", n)
         entries = check.per_player(Q, "Q", players, bare_matrix=False)
         self.Q = [check.symmetric(Q_i, check.label("Q", i), n) for i, Q_i in enumerate(entries)]
@@ -123,13 +124,19 @@ def implied_state_weights(
     loop: Loop, F: Sequence[Array], R: check.Table, X: Sequence[Array], S: Sequence[Array] | None = None
 ) -> list[Array]:
     """The Q_i that make X_i player i's value matrix: −loop.apply(X_i), less the rest of the running weight."""
-    return [-loop.apply(X_i) - running_weight(F, np.zeros_like(X_i), R[i], i, S) for i, X_i in enumerate(X)]
+    Q = []
+    for i, X_i in enumerate(X):
+        rest = running_weight(F, np.zeros_like(X_i), R[i], i, S)  # Σ_j F_jᵀR_ij F_j − S_i F_i − F_iᵀS_iᵀ
+        Q.append(-loop.apply(X_i) - rest)
+    return Q
 
 
 def in_units(game: Game, units: Units) -> Game:
     """The same game, with its states and inputs measured in other units."""
-    moved, d = copy(game), units.state
-    moved.plant, moved.covariance = units.plant(game.plant), units.covariance(game.covariance)
+    moved = copy(game)
+    d = units.state
+    moved.plant = units.plant(game.plant)
+    moved.covariance = units.covariance(game.covariance)
     moved.Q = [units.state_weight(Q_i) for Q_i in game.Q]
     moved.R = [units.input_weights(row) for row in game.R]
     moved.S = None if game.S is None else [S_i * np.outer(d, e) for S_i, e in zip(game.S, units.inputs)]

@@ -35,9 +35,13 @@ class Costs(NamedTuple):
 
     @classmethod
     def entrywise(cls, function: Callable[..., Array], *costs: "Costs") -> "Costs":
-        """Each weight in Q and R is the function of that weight in each of the costs."""
-        R = [list(map(function, *rows)) for rows in zip(*(each.R for each in costs))]
-        return cls(list(map(function, *(each.Q for each in costs))), R)
+        """New costs, in which each Q_i and R_ij is the function of that same matrix in each of the given costs."""
+        players = range(len(costs[0].Q))
+        Q = [function(*(each.Q[i] for each in costs)) for i in players]
+        R = []
+        for i in players:
+            R.append([function(*(each.R[i][j] for each in costs)) for j in players])
+        return cls(Q, R)
 
 
 class Profile:
@@ -52,15 +56,16 @@ class Profile:
         self._values: dict[int, Array] = {}
 
     def value(self, i: int) -> Array:
-        """X_i."""
+        """Player i's value matrix X_i."""
         if i not in self._values:
             self.count()
             self._values[i] = self.condition.loop.solve(self._running_weight(i))
         return self._values[i]
 
     def refine(self, i: int) -> None:
-        """One step of iterative refinement. The Schur form spreads the rounding of X_i's largest entry over all."""
-        loop, X = self.condition.loop, self.value(i)
+        """Refine X_i by one step, since the Schur form spreads the rounding of its largest entry over all."""
+        loop = self.condition.loop
+        X = self.value(i)
         self._values[i] = X + loop.solve(loop.apply(X) + self._running_weight(i))
 
     def _running_weight(self, i: int) -> Array:
@@ -68,12 +73,18 @@ class Profile:
         return running_weight(self.F, Q[i], R[i], i, S)
 
     def terms(self, i: int) -> tuple[int, Array, Array, Array | None]:
-        """The arguments that the condition takes for player i."""
+        """The arguments that the condition takes for player i: i, R_ii, B_iᵀX_i and S_i."""
         _, R, S = self.costs
         return i, R[i][i], self.B[i].T @ self.value(i), None if S is None else S[i]
 
     def miss(self, i: int) -> Array:
+        """F_i minus the feedback that one step of policy improvement would give."""
         return self.condition.miss(*self.terms(i))
+
+    def stiffness(self, i: int) -> Array:
+        """H, which turns player i's slope into a change of its gain."""
+        _, R_ii, BX, _ = self.terms(i)
+        return self.condition.stiffness(i, R_ii, BX)
 
     @cached_property
     def improvement(self) -> Array:
@@ -83,32 +94,47 @@ class Profile:
     @cached_property
     def residual(self) -> float:
         """The largest relative step that policy iteration would make."""
-        return max(map(self.condition.step_size, range(len(self.F)), self._by_player(self.improvement)))
+        steps = self._by_player(self.improvement)
+        return max(self.condition.step_size(i, step) for i, step in enumerate(steps))
 
     def gain_error(self, i: int, tolerance: float, change: Array | None = None) -> float:
         """The size of the step of policy iteration, or of another ``change``, beside the player's cost or its input.
 
         A change M of the feedback is worth as much as the running weight MᵀHM, with the curvature H.
         """
-        condition, (Q, R, _), scale = self.condition, self.costs, self.condition.units.state
+        condition = self.condition
         M = self.miss(i) if change is None else change
-        if (step := condition.step_size(i, M)) < _ROUNDING:  # worth nothing, so spare the equations
+        step = condition.step_size(i, M)
+        if step < _ROUNDING:  # worth nothing, so spare the equations
             return step
-        F, H, spread = self.F[i], condition.stiffness(*self.terms(i)[:3]), condition.spread
-        saving = float(np.vdot(H @ M, M @ spread))
-        idle = idle_cost(self.B[i] / scale[:, None], R[i][i], condition.loop.margin)
-        Y = gross_cost(condition.loop, self.F, Q[i], R[i], i)
+
+        Q_i = self.costs.Q[i]
+        R_i = self.costs.R[i]
+        F_i = self.F[i]
+        H = self.stiffness(i)
+        L = condition.spread
+        scale = condition.units.state
+        saving = float(np.vdot(H @ M, M @ L))  # tr(MᵀHM L)
+        effort = float(np.vdot(H @ F_i, F_i @ L))  # tr(F_iᵀH F_i L)
+        idle = idle_cost(self.B[i] / scale[:, None], R_i[i], condition.loop.margin)
+        Y = gross_cost(condition.loop, self.F, Q_i, R_i, i)
+
+        # First: what share of its cost would the player save?
         if condition.covariance is None:
             D = condition.loop.solve(sym(M.T @ H @ M))
-            share = worst_share(D.diagonal() * scale**2, Y.diagonal() * scale**2, idle, Q[i].diagonal() == 0, tolerance)
+            savings = D.diagonal() * scale**2  # from each state alone
+            costs = Y.diagonal() * scale**2
+            share_saved = worst_share(savings, costs, idle, Q_i.diagonal() == 0, tolerance)
         else:
             # There is one cost. Only a reward could cancel the player's own effort in it, and that is undone.
-            paid = np.vdot(R[i][i] @ F, F @ spread)
+            paid = np.vdot(R_i[i] @ F_i, F_i @ L)
             cost = abs(self.average_cost(i) - paid) + paid
             idle *= np.max(condition.covariance.diagonal() / scale**2)
-            share = worst_share(np.array([saving]), np.array([cost]), idle, False, tolerance)
-        saving -= rounding_saving(self.B[i], H, Y, spread)
-        return max(share, input_change(saving, float(np.vdot(H @ F, F @ spread)), idle))
+            share_saved = worst_share(np.array([saving]), np.array([cost]), idle, False, tolerance)
+
+        # Second: by what share would its input change?
+        beyond_rounding = saving - rounding_saving(self.B[i], H, Y, L)
+        return max(share_saved, input_change(beyond_rounding, effort, idle))
 
     def slopes(self) -> list[Array]:
         """The equations that an equilibrium solves. They are linear in the costs."""
@@ -119,12 +145,14 @@ class Profile:
         """Per player, B_iᵀX_i and the blocks by which its value equation changes: Σ_j dF_jᵀ lever_j + transpose."""
         levers = []
         for i, R_i in enumerate(self.costs.R):
-            rows = [
-                R_ij @ F_j - self.condition.times_N(B_j.T @ self.value(i))
-                for R_ij, F_j, B_j in zip(R_i, self.F, self.B)
-            ]
-            rows[i] = self.condition.slope(*self.terms(i))
-            levers.append((self.terms(i)[2], rows))
+            X_i = self.value(i)
+            rows = []
+            for j, (F_j, B_j) in enumerate(zip(self.F, self.B)):
+                if j == i:
+                    rows.append(self.condition.slope(*self.terms(i)))
+                else:
+                    rows.append(R_i[j] @ F_j - self.condition.times_N(B_j.T @ X_i))  # R_ij F_j − B_jᵀX_i N
+            levers.append((self.B[i].T @ X_i, rows))
         return levers
 
     def slope_changes(self, change: Array) -> list[Array]:
@@ -132,7 +160,8 @@ class Profile:
 
         dG = R dF_i − BᵀdX N − BᵀX dN. On average, the spread of the state moves too.
         """
-        condition, loop_change = self.condition, -np.hstack(self.B) @ change
+        condition = self.condition
+        loop_change = -np.hstack(self.B) @ change
         spread_change = None if condition.covariance is None else condition.spread_change(loop_change)
         results = []
         for i, own in enumerate(self._by_player(change)):
@@ -146,23 +175,26 @@ class Profile:
         return results
 
     def newton_direction(self) -> Array:
-        """By GMRES, with each player's equations divided by its curvature."""
-        inverses = [np.linalg.inv(self.condition.stiffness(*self.terms(i)[:3])) for i in range(len(self.F))]
+        """Newton's step on `slopes`. GMRES finds it, with each player's equations divided by its curvature."""
+        inverses = [np.linalg.inv(self.stiffness(i)) for i in range(len(self.F))]
         shape = self.improvement.shape
 
         def product(change: Array) -> Array:
-            return np.vstack(list(map(np.matmul, inverses, self.slope_changes(change.reshape(shape))))).ravel()
+            slope_changes = self.slope_changes(change.reshape(shape))
+            return np.vstack([inverse @ dG for inverse, dG in zip(inverses, slope_changes)]).ravel()
 
         accuracy = float(np.clip(self.residual, *_KRYLOV_ACCURACY))
         return krylov_solve(product, self.improvement.ravel(), accuracy).reshape(shape)
 
     def moved(self, change: Array) -> "Profile":
+        """The same costs, after this change of the feedback."""
         return self.at(self._by_player(np.vstack(self.F) + change))
 
     def _by_player(self, stacked: Array) -> list[Array]:
         return split_into(stacked, self.condition.plant.input_sizes, axis=0)
 
     def at(self, F: Sequence[Array], decay: float | None = None) -> "Profile":
+        """The same costs at the feedback F, and at another decay if one is given."""
         self.count()
         return Profile(self.costs, self.condition.at(F, decay), self.count)
 
@@ -176,7 +208,7 @@ class Profile:
                 yield 1 / 2**k, point
 
     def average_cost(self, i: int) -> float:
-        """Over initial states with the condition's covariance, or else I."""
+        """tr(X_i Σ), player i's cost over initial states with the condition's covariance, or else I."""
         covariance = self.condition.covariance
         return float(np.trace(self.value(i)) if covariance is None else np.vdot(self.value(i), covariance))
 
@@ -212,5 +244,6 @@ def newton(point: Profile, residuals: list[float]) -> Profile:
 
 
 def krylov_solve(product: Callable[[Array], Array], right_side: Array, accuracy: float) -> Array:
+    """The x with product(x) = right_side, to this relative accuracy, by one cycle of GMRES."""
     operator = LinearOperator((len(right_side),) * 2, product, dtype=float)
     return np.asarray(gmres(operator, right_side, rtol=accuracy, restart=_KRYLOV_VECTORS, maxiter=1)[0])

@@ -30,11 +30,13 @@ def starts(idle: Profile) -> Iterator[Profile | None]:
     for Q_i, R_i in zip(idle.costs.Q, idle.costs.R):
         if all(R_ij.any() for R_ij in R_i):  # one player's cost made everyone's, which solves a zero-sum game
             yield _regulator(idle, Q_i, R_i)
-    rng, Q = np.random.default_rng(0), shared_weight(idle)
+    rng = np.random.default_rng(0)
+    Q = shared_weight(idle)
     for attempt in range(1, _RANDOM_STARTS + 1):
         shares = 10 ** rng.uniform(-_DECADES, _DECADES, len(idle.F))
         R = [share * idle.costs.R[i][i] for i, share in enumerate(shares)]
-        yield _regulator(idle, Q + norm(Q) / len(Q) * np.eye(len(Q)) if attempt % 2 else Q, R)
+        on_every_state = norm(Q) / len(Q) * np.eye(len(Q))
+        yield _regulator(idle, Q + on_every_state if attempt % 2 else Q, R)
 
 
 def shared_weight(idle: Profile) -> Array:
@@ -52,7 +54,8 @@ def _regulator(idle: Profile, Q: Array, R: Sequence[Array]) -> Profile | None:
     """The gains at which xᵀQx + Σ u_jᵀR_j u_j is stationary."""
     B = np.hstack(idle.B)
     try:
-        return idle.moved(idle.condition.riccati(B, Q, la.block_diag(*R), np.zeros_like(B))[1])
+        _, F = idle.condition.riccati(B, Q, la.block_diag(*R), np.zeros_like(B))
+        return idle.moved(F)
     except la.LinAlgError:
         return None
 
@@ -67,18 +70,23 @@ def _long_horizon(idle: Profile) -> Profile | None:
     condition, (Q, R, S) = idle.condition, idle.costs
     if not isinstance(condition, DiscreteCondition):
         return None
-    A, B = condition.loop.A, condition.input_factor * np.hstack(idle.B)
+    A = condition.loop.A
+    B = condition.input_factor * np.hstack(idle.B)
     owner = np.repeat(np.arange(len(Q)), condition.plant.input_sizes)
     inputs = np.arange(len(owner))
     # Stacks over the players, of each one's weights on the state, on all inputs, and between the two.
-    state_weights, input_weights = np.array(Q), np.array([la.block_diag(*R_i) for R_i in R])
+    state_weights = np.array(Q)
+    input_weights = np.array([la.block_diag(*R_i) for R_i in R])
     cross = np.zeros_like(B.T) if S is None else np.hstack(S).T
     cross_weights = None if S is None else np.array([cross * (owner == i)[:, None] for i in range(len(Q))])
-    own_weights, X, F = input_weights[owner, inputs], state_weights, np.zeros_like(B.T)
+    own_weights = input_weights[owner, inputs]
+    X = state_weights
+    F = np.zeros_like(B.T)
     with suppress(la.LinAlgError):
         for _ in range(_LONGEST_HORIZON):
-            BX = (B.T @ X)[owner, inputs]
-            previous, F = F, np.linalg.solve(own_weights + BX @ B, BX @ A + cross)
+            BX = (B.T @ X)[owner, inputs]  # each input's row of its own player's BᵀX_i
+            previous = F
+            F = np.linalg.solve(own_weights + BX @ B, BX @ A + cross)
             size = norm(F)
             if norm(F - previous) < _SETTLED * size:
                 break
@@ -118,10 +126,10 @@ def playable_start(regulator: Profile) -> Profile | None:
 
 
 def _check_stabilizable(idle: Profile) -> None:
+    """Raise `NoSolutionError` if no input reaches some mode that does not decay."""
     condition, loop = idle.condition, idle.condition.loop
-    out_of_reach = [
-        k for k in np.flatnonzero(loop.rates.real >= 0) if _misses(np.hstack(idle.B), loop.A, loop.poles[k])
-    ]
+    unstable = np.flatnonzero(loop.rates.real >= 0)
+    out_of_reach = [k for k in unstable if _misses(np.hstack(idle.B), loop.A, loop.poles[k])]
     if out_of_reach:
         worst = max(out_of_reach, key=lambda k: loop.rates[k].real)
         remedy = " A discount just below 1 makes that mode decay." if loop.on_the_boundary[worst] else ""
@@ -131,13 +139,16 @@ def _check_stabilizable(idle: Profile) -> None:
 
 def ignores_a_marginal_mode(idle: Condition, Q: Sequence[Array]) -> bool:
     """Whether a mode on the stability boundary shows in no player's Q, or in no player's output."""
-    loop, signals = idle.loop, (np.vstack(Q).T, np.vstack(idle.plant.C).T)
-    return any(
-        _misses(M, loop.A.T, pole, NEAR_THE_BOUNDARY) for pole in loop.poles[loop.on_the_boundary] for M in signals
-    )
+    loop = idle.loop
+    weighted, seen = np.vstack(Q), np.vstack(idle.plant.C)
+    for pole in loop.poles[loop.on_the_boundary]:
+        if any(_misses(signals.T, loop.A.T, pole, NEAR_THE_BOUNDARY) for signals in (weighted, seen)):
+            return True
+    return False
 
 
 def _misses(B: Array, A: Array, pole: complex, rounding: float | None = None) -> bool:
-    """The Popov–Belevitch–Hautus test: B does not reach the mode at λ if [A − λI, B] loses rank."""
-    pencil = np.hstack([(A - pole * np.eye(len(A))) / (np.abs(A).max() or 1.0), B / column_norms(B)])
+    """Whether B does not reach the mode at λ. By the Popov–Belevitch–Hautus test, [A − λI, B] then loses rank."""
+    shifted = (A - pole * np.eye(len(A))) / (np.abs(A).max() or 1.0)
+    pencil = np.hstack([shifted, B / column_norms(B)])
     return bool(np.linalg.matrix_rank(pencil, rounding) < len(A))

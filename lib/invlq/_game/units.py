@@ -25,10 +25,12 @@ class Units:
     @classmethod
     def balancing(cls, plant: Plant, A: Array, F: Sequence[Array]) -> "Units":
         """Balance |A| + |B||F|, whose entries are all rates. So the unit of time does not matter either."""
-        B, drift = plant.B, A if plant.dt is None else A - np.eye(len(A))
+        B = plant.B
+        drift = A if plant.dt is None else A - np.eye(len(A))
         links = np.abs(drift) + np.abs(np.hstack(B)) @ np.abs(np.vstack(F))
         state = _balanced_scale(links)
-        rate, inputs = rescaled(links, state).max() or 1.0, []
+        rate = rescaled(links, state).max() or 1.0
+        inputs = []
         for B_i, F_i in zip(B, F):
             # An input's unit makes its column of B, over the rate, as long as its row of F.
             reach = column_norms(B_i / state[:, None]) / rate
@@ -72,8 +74,10 @@ def _balanced_scale(links: Array) -> Array:
     counts the diagonal too, so it does not rescale a state whose links are weaker than its rate.
     """
     rates = np.maximum(links.diagonal(), _LEAST_RATE * (links.diagonal().max() or 1.0))
-    scale = la.lapack.dgebal(links + np.diag(rates - links.diagonal()), scale=1)[3]
-    return scale / np.exp(np.average(np.log(scale), weights=rates**2))  # the fast states keep their size on average
+    with_rates = links + np.diag(rates - links.diagonal())
+    _, _, _, scale, _ = la.lapack.dgebal(with_rates, scale=1)
+    of_fast_states = np.exp(np.average(np.log(scale), weights=rates**2))
+    return scale / of_fast_states  # so those keep their size on average
 
 
 def gain_sizes(F: Array, noticeable: Array) -> Array:
