@@ -62,7 +62,7 @@ def adjust(
     """``condition_of(z)`` is the condition at an error z of this size, in fixed units. ``fit`` is the one at z = 0."""
     z, theta, first = np.zeros(size), list(fit.theta), None
     # Each player's weights move only in the directions that its gains determine.
-    bases = [player.directions(own)[0] for player, own in zip(fit.players, theta)]
+    bases = [player.directions(own).determined for player, own in zip(fit.players, theta)]
     counts, determined = [len(basis) for basis in bases], la.block_diag(*bases).T
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)

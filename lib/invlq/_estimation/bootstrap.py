@@ -194,7 +194,7 @@ class _Estimate:
         rests on few blocks, so the statistic is Hotelling's T² and not χ².
         """
         spare = sum(
-            len(player.equations) - len(player.directions(theta)[0])
+            len(player.equations) - len(player.directions(theta).determined)
             for player, theta in zip(self.fit.players, self.fit.theta)
         )
         if spare == 0 or spare > _MOST_DEGREES:

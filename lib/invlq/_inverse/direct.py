@@ -79,16 +79,29 @@ def solve(
         moved = condition.balanced if units is condition.units else condition
         # Any R_ii works with a cross term, so the user's identity is not insisted on in balanced units.
         identities = [np.diag(np.ones_like(e) if cross_term else e**2) for e in units.inputs]
-        found = [
-            _player_cost(moved, i, units.input_weights(row), identities[i], psd, cross_term, tolerance, notes)
-            for i, row in enumerate(given)
-        ]
+        found = []
+        for i, row in enumerate(given):
+            R_i = units.input_weights(row)
+            found.append(_player_cost(moved, i, R_i, identities[i], psd, cross_term, tolerance, notes))
         Q, weights, X = _in_users_units(found, given, units)
-        S = cross_terms(condition, weights, X) if cross_term else None
-        Q = Q if S is None else implied_state_weights(condition.loop, condition.F, weights, X, S)
-        certificate = certify(Profile(Costs(Q, weights, S), condition), tolerance)
-        details: dict[str, Any] = {"notes": notes, "discount": check.discount(discount)}
-        return certified(Solution(Q, weights, X, gains, plant.C, certificate, "solve", S, plant, **details))
+        S = None
+        if cross_term:
+            S = cross_terms(condition, weights, X)
+            Q = implied_state_weights(condition.loop, condition.F, weights, X, S)
+        solution = Solution(
+            Q=Q,
+            R=weights,
+            X=X,
+            K=gains,
+            C=plant.C,
+            certificate=certify(Profile(Costs(Q, weights, S), condition), tolerance),
+            method="solve",
+            S=S,
+            plant=plant,
+            notes=notes,
+            discount=check.discount(discount),
+        )
+        return certified(solution)
 
     def solved(tolerance: float) -> Solution:
         if psd and not cross_term:
@@ -108,7 +121,10 @@ def solve(
 
 
 def _tolerance_that_works(solved: Callable[[float], Solution], given: float) -> float | None:
-    """Rounding takes gains off the thin set that has an exact answer, and any of the obstacles can then show."""
+    """The smallest of the usual tolerances above the given one that has an answer, if any has.
+
+    Rounding takes gains off the thin set that has an exact answer, and any of the obstacles can then show.
+    """
     enough = None
     with suppress(NoSolutionError, ConvergenceError, ImportError):
         for tolerance in _PRINTED:
@@ -129,7 +145,8 @@ def _player_cost(
     notes: list[str],
 ) -> tuple[Array, list[Array], Array]:
     """One player's Q, row of R, and X. ``identity`` is the own weight to take wherever it works."""
-    values, R_i = Values.of(condition, i, tolerance), list(given)
+    values = Values.of(condition, i, tolerance)
+    R_i = list(given)
     if cross_term:
         R_i[i] = identity if given[i] is None else given[i]
         X = values.smallest(R_i[i])
@@ -140,20 +157,29 @@ def _player_cost(
         X = minimizing_value(condition, values, R_i[i], tolerance)
         if psd:
             return semidefinite_costs(condition, values, R_i, given[i] is None, tolerance, notes)
-        slope, effort = condition.slope(i, R_i[i], values.B.T @ X), R_i[i] @ condition.F[i]
-        if values.free.size and norm(slope) > tolerance**0.5 * norm(effort):  # only a huge curvature hides this slope
+        slope = condition.slope(i, R_i[i], values.B.T @ X)
+        is_steep = norm(slope) > tolerance**0.5 * norm(R_i[i] @ condition.F[i])  # only a huge curvature hides that
+        if values.free.size and is_steep:
             notes.append(f"Player {i + 1}: a deadbeat gain is optimal only as effort becomes free, so Q is very large.")
-    return implied_state_weights(condition.loop, condition.F, [R_i], [X])[0], R_i, X
+    (Q,) = implied_state_weights(condition.loop, condition.F, [R_i], [X])
+    return Q, R_i, X
 
 
 def _in_users_units(
     found: Sequence[tuple[Array, list[Array], Array]], given: check.OpenTable, units: Units
 ) -> tuple[list[Array], check.Table, list[Array]]:
-    """Given weights come back exactly, and a chosen R_ii has R_ii[0, 0] = 1 if nothing else sets the scale."""
-    back, Q, R, X = units.inverse, [], [], []
+    """All players' Q, R and X, back in the user's units.
+
+    Given weights come back exactly, and a chosen R_ii has R_ii[0, 0] = 1 if nothing else sets the scale.
+    """
+    back = units.inverse
+    Q = []
+    R = []
+    X = []
     for i, (Q_i, R_i, X_i) in enumerate(found):
         own = back.input_weights(R_i)[i]
-        level = 1.0 if given[i][i] is not None or has_cross_weights(given[i], i) else own[0, 0]
+        is_scale_given = given[i][i] is not None or has_cross_weights(given[i], i)
+        level = 1.0 if is_scale_given else own[0, 0]
         Q.append(back.state_weight(Q_i) / level)
         X.append(back.state_weight(X_i) / level)
         R.append([own / level if R_ij is None else R_ij for R_ij in given[i]])

@@ -96,7 +96,9 @@ class CostFit:
     """Every player's best weights θ at one `Condition`."""
 
     def __init__(self, condition: Condition, options: FitOptions) -> None:
-        self.condition, self.options, self.notes = condition, options, list[str]()
+        self.condition = condition
+        self.options = options
+        self.notes: list[str] = []
         forms = allowed_weights(
             condition.plant, options.structure, options.R, options.input_structure, options.cross_weights
         )
@@ -110,7 +112,9 @@ class CostFit:
         return motion(self.condition) if self.condition.covariance is None else None
 
     def _best(self, i: int) -> Array:
-        player, nonnegative = self.players[i], self.options.nonnegative
+        """Player i's exact θ if there is one, and otherwise the θ whose best response is nearest to its gain."""
+        player = self.players[i]
+        nonnegative = self.options.nonnegative
         theta = player.best(nonnegative)
         if player.used_sdp:
             self.notes.append(f"Player {i + 1}: CVXPY kept the weights semidefinite.")
@@ -125,7 +129,9 @@ class CostFit:
             )
         else:
             theta = nearest
-        if bounded := np.compress(np.isclose(theta, player.lower_bounds(nonnegative), atol=0), player.names).tolist():
+        is_at_bound = np.isclose(theta, player.lower_bounds(nonnegative), atol=0)
+        bounded = [name for name, at_bound in zip(player.names, is_at_bound) if at_bound]
+        if bounded:
             self.notes.append(
                 f"Player {i + 1}: no cost of this form is exact. These weights sit at their lower bounds: "
                 f"{', '.join(bounded)}."
@@ -148,7 +154,8 @@ class CostFit:
         """The result, judged as `verify` would at the gains K, which need not be those of the fit."""
         plant, condition = self.condition.plant, self.condition
         F = check.feedback(K, plant.C)
-        point = Profile(self.costs, condition if all(map(np.array_equal, F, condition.F)) else condition.at(F))
+        are_those_of_the_fit = all(map(np.array_equal, F, condition.F))
+        point = Profile(self.costs, condition if are_those_of_the_fit else condition.at(F))
         return Solution(
             Q=list(self.costs.Q),
             R=self.costs.R,
@@ -167,6 +174,7 @@ class CostFit:
 
 
 def costs_of(players: Sequence[PlayerFit], theta: Sequence[Array]) -> Costs:
+    """All players' costs at their weights θ, in the user's units."""
     found = [player.costs(own) for player, own in zip(players, theta)]
     S = [player.S for player in players if player.S is not None]
     return Costs([Q for Q, _ in found], [R for _, R in found], S or None)

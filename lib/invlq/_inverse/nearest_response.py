@@ -23,7 +23,8 @@ def motion(condition: Condition) -> Array:
     so each state also gets a little variance of its own.
     """
     balanced = condition.balanced
-    B, F = np.hstack(balanced.plant.B), np.vstack(balanced.F)
+    B = np.hstack(balanced.plant.B)
+    F = np.vstack(balanced.F)
     gramians = np.array([balanced.loop.solve_adjoint(np.outer(b, b)) for b in B.T])
     # Entry (j, k) is the variance of feedback k when input j shakes. Balancing that matrix sets the inputs' sizes.
     coupling = np.abs(np.sum(F @ gramians * F, axis=2))
@@ -31,10 +32,13 @@ def motion(condition: Condition) -> Array:
     coupling += _LEAST_COUPLING * (coupling.max() or 1.0)
     shaking = np.ones(len(F))
     for _ in range(_SWEEPS):
-        shaking *= (coupling.T @ shaking / (shaking**2 * (coupling @ (1 / shaking)))) ** 0.25
+        received = coupling.T @ shaking
+        given = shaking**2 * (coupling @ (1 / shaking))
+        shaking *= (received / given) ** 0.25
     spread = np.tensordot(shaking, gramians, 1)
     variances = np.abs(spread.diagonal())
-    root = np.linalg.cholesky(spread + _OWN_SHARE * np.diag(variances + _UNREACHED * (variances.max() or 1.0)))
+    own_variances = variances + _UNREACHED * (variances.max() or 1.0)
+    root = np.linalg.cholesky(spread + _OWN_SHARE * np.diag(own_variances))
     return root / np.abs(root).max()
 
 
@@ -54,17 +58,20 @@ def nearest_response(condition: Condition, fit: PlayerFit, i: int, target: Targe
     Policy improvement is Newton's method on the Riccati equation, so these are Gauss–Newton steps on the distance.
     """
     units = condition.units
-    response, theta = condition, fit.at(condition, target).best(nonnegative)
+    response = condition
+    theta = fit.at(condition, target).best(nonnegative)
     for _ in range(_MOST_STEPS):
         fit = fit.at(response, target)
         theta = fit.descended(theta, nonnegative)
         point = Profile(Costs.shared(*fit.costs(theta), fit.S), response)
         step = -point.miss(i)
-        seen = step * units.state / units.inputs[i][:, None] @ target.view / target.sizes[:, None]
+        balanced_step = step * units.state / units.inputs[i][:, None]
+        seen = balanced_step @ target.view / target.sizes[:, None]
         if norm(seen) <= _SETTLED * max(fit.error(theta), _LEAST_DISTANCE):
             return theta
         moved = next(point.moves(point.own_change(i, step), HALVINGS), None)
         if moved is None:
             return None
-        response = moved[1].condition
+        _, point = moved
+        response = point.condition
     return None

@@ -30,8 +30,18 @@ class Target(NamedTuple):
     sizes: Array
 
 
+class Directions(NamedTuple):
+    """Bases, as rows, of the changes of θ that the gains notice and of those that they do not."""
+
+    determined: Array
+    free: Array
+    condition: float  # the condition number of the equations, along the determined ones
+
+
 class PlayerFit:
-    """``forms`` is [Q, R_i1, ..., R_iN], and S a known cross term. All work is in balanced units, and θ is too.
+    """Fits one player's weights θ to its gain.
+
+    ``forms`` is [Q, R_i1, ..., R_iN], and S a known cross term. All work is in balanced units, and θ is too.
 
     The slope G and the curvature H of the `Condition` are affine in θ. Each is held as a stack whose first axis acts on
     [1, θ]. One step of policy improvement takes the feedback to F_i − H⁻¹G, and the fit brings that near a
@@ -39,14 +49,19 @@ class PlayerFit:
     """
 
     def __init__(self, condition: Condition, forms: Sequence[Weight], player: int, S: Array | None = None) -> None:
-        self._forms, self._player, self._own, self.S = forms, player, player + 1, S
+        self._forms = forms
+        self._player = player
+        self._own = player + 1
+        self.S = S
         self._weights, self._to_user = balanced_forms(forms, condition.units, player)
         ends = np.cumsum([0] + [len(form.names) for form in forms])
-        self._parts, self._size = [slice(*pair) for pair in zip(ends, ends[1:])], int(ends[-1])
+        self._parts = [slice(*pair) for pair in zip(ends, ends[1:])]
+        self._size = int(ends[-1])
         self.names = [name for form in forms for name in form.names]
         self.used_sdp = False
 
         own = self._weights[self._own]
+        # R_ii as a stack, and the factor that takes a slope back to the user's units.
         self._R = np.zeros((1 + self._size, *own.offset.shape))
         self._R[0] = own.offset
         self._R[1:][self._parts[self._own]] = own.change(np.eye(len(own.names)))
@@ -62,12 +77,15 @@ class PlayerFit:
         return other
 
     def _set_up(self, condition: Condition, target: Target | None) -> None:
+        """Take this condition and target, and build the equations for them."""
         self._condition = balanced = condition.balanced
-        player, own = self._player, self._weights[self._own]
+        player = self._player
+        own = self._weights[self._own]
         if target is None:
             view = balanced.seen(player, np.eye(balanced.plant.n_states))
             target = Target(balanced.F[player], view, balanced.sizes(player))
-        self._view, self._away = target.view, (balanced.F[player] - target.F) @ target.view
+        self._view = target.view
+        self._away = (balanced.F[player] - target.F) @ target.view
         if own.names:
             self._sizes = target.sizes[:, None] * len(target.sizes) ** 0.5
         else:  # a known R_ii says what an error in each input costs
@@ -78,28 +96,39 @@ class PlayerFit:
     # The equations
 
     def _build(self, exact: bool) -> None:
-        """The stacks G and H, and the effect that each weight would have without cancellation."""
-        condition, i, outputs = self._condition, self._player, self._weights[0].output
+        """Build the stacks G and H, and the effect that each weight would have without cancellation."""
+        condition, i = self._condition, self._player
+        B = condition.plant.B[i]
+
+        # Q is paid on the state or on the outputs, and R_ij on player j's feedback.
+        outputs = self._weights[0].output
         signals = [np.eye(condition.plant.n_states) if outputs is None else outputs, *condition.F]
         patterns = [Pattern(T, weight.offset_basis_and_diagonal) for T, weight in zip(signals, self._weights)]
-        found, self._inexactness = responses(condition.loop, condition.plant.B[i], patterns, exact)
-        fixed, free, scales = np.zeros_like(found[0][:1]), [], []
+        found, self._inexactness = responses(condition.loop, B, patterns, exact)
+
+        # BᵀX has a fixed part, and a part for each entry of θ.
+        fixed = np.zeros_like(found[0][:1])
+        free, scales = [], []
         for weight, stack in zip(self._weights, found):
-            offset, basis, diagonal = np.split(stack, [1, 1 + len(weight.names)])
-            fixed += offset
-            free.append(basis)
-            effects = np.linalg.norm(self._seen(condition.times_N(diagonal)) / self._sizes, axis=(1, 2))
+            of_offset, of_basis, of_diagonal = np.split(stack, [1, 1 + len(weight.names)])
+            fixed += of_offset
+            free.append(of_basis)
+            effects = np.linalg.norm(self._seen(condition.times_N(of_diagonal)) / self._sizes, axis=(1, 2))
             scales.append(weight.magnitudes @ np.sqrt(np.outer(effects, effects)).ravel())
         self._natural_scale = np.concatenate(scales)
-        BX, known_slope = np.concatenate([fixed, *free]), np.zeros_like(condition.F[i])
+        BX = np.concatenate([fixed, *free])
+
+        known_slope = np.zeros_like(condition.F[i])
         if self._cross is not None:  # it adds −S F − FᵀSᵀ to the running weight, and −Sᵀ to the slope
-            BX[0] -= condition.plant.B[i].T @ condition.loop.solve(2 * sym(self._cross @ condition.F[i]))
+            BX[0] -= B.T @ condition.loop.solve(2 * sym(self._cross @ condition.F[i]))
             known_slope = self._cross.T
-        G = condition.slope(i, self._R, BX)
+        G = condition.slope(i, self._R, BX)  # R_ii F_i − BᵀX N
         G[0] -= known_slope
-        self._G, self._H = self._seen(G), condition.curvature(i, self._R, BX)
+        self._G = self._seen(G)
+        self._H = condition.curvature(i, self._R, BX)
 
     def _seen(self, slopes: Array) -> Array:
+        """The part of the slopes that the player can act on, in the coordinates of the target's distance."""
         return self._condition.playable_part(self._player, slopes) @ self._view
 
     @property
@@ -114,7 +143,9 @@ class PlayerFit:
 
     def _stiffness(self, theta: Array) -> Array:
         """The stack that stands for H, as in `Condition.stiffness`: R where H is singular or gives no minimum."""
-        return self._H if self._H is self._R or curves_upward(_at(self._H, theta), _at(self._R, theta)) else self._R
+        if self._H is self._R:  # as in continuous time
+            return self._R
+        return self._H if curves_upward(_at(self._H, theta), _at(self._R, theta)) else self._R
 
     def _miss(self, theta: Array) -> Array:
         """M = H⁻¹G."""
@@ -144,20 +175,23 @@ class PlayerFit:
     def best(self, nonnegative: bool) -> Array:
         """The θ with the least error. A fit that is too ill conditioned for eigenvectors is done again without them."""
         theta = self._least_error(nonnegative)
-        if self._inexactness and self._inexactness * self.directions(theta)[2] > _MOST_BLUR:
+        if self._inexactness and self._inexactness * self.directions(theta).condition > _MOST_BLUR:
             self._build(exact=True)
             return self._least_error(nonnegative)
         return theta
 
     def _least_error(self, nonnegative: bool) -> Array:
+        """The θ whose improved feedback is nearest to the target."""
         # Step 1: with R_ii = I and H frozen, the error is linear in the other weights.
         # An R_ii that the gains do not determine is then left as it is, and not pushed to its bound.
         is_own = np.zeros(self._size, dtype=bool)
         is_own[self._parts[self._own]] = True
         theta = np.zeros(self._size)
         theta[is_own] = np.maximum(self._weights[self._own].least_values(1.0), 0.0)  # 1 on the diagonal, 0 off it
-        theta = self._constrained(self._linearized(theta, follow_curvature=False), theta, ~is_own, nonnegative)
-        if self._H is self._R and not is_own.any():
+        system = self._linearized(theta, follow_curvature=False)
+        theta = self._constrained(system, theta, ~is_own, nonnegative)
+        is_linear = self._H is self._R and not is_own.any()
+        if is_linear:
             return theta
         # Step 2: free R_ii too, and let H follow the weights.
         return self.descended(theta, nonnegative)
@@ -167,7 +201,8 @@ class PlayerFit:
         for _ in range(_MOST_STEPS):
             if self.error(theta) <= _ROUNDING:
                 break
-            previous, theta = theta, self._improved(theta, nonnegative)
+            previous = theta
+            theta = self._improved(theta, nonnegative)
             if theta is previous:
                 break
         return theta
@@ -175,7 +210,8 @@ class PlayerFit:
     def _improved(self, theta: Array, nonnegative: bool) -> Array:
         """One damped step if it lowers the error, and otherwise θ itself."""
         everything = np.ones(self._size, dtype=bool)
-        goal = self._constrained(self._linearized(theta, follow_curvature=True), theta, everything, nonnegative)
+        system = self._linearized(theta, follow_curvature=True)
+        goal = self._constrained(system, theta, everything, nonnegative)
         for k in range(_HALVINGS):
             trial = (1 - 0.5**k) * theta + 0.5**k * goal
             if self.error(trial) < _PROGRESS * self.error(theta):
@@ -183,13 +219,14 @@ class PlayerFit:
         return theta
 
     def _floors(self, nonnegative: bool) -> dict[int, float]:
-        """From the number of each weight that is kept semidefinite to its least eigenvalue."""
+        """The least eigenvalue allowed to each matrix that is kept semidefinite, by its place in ``forms``."""
         floors = {k: 0.0 for k, weight in enumerate(self._weights) if weight.names and nonnegative}
         if self._weights[self._own].names:
             floors[self._own] = _LEAST_OWN_WEIGHT
         return floors
 
     def lower_bounds(self, nonnegative: bool) -> Array:
+        """The least value of each entry of θ, or −inf."""
         lower = np.full(self._size, -np.inf)
         for k, floor in self._floors(nonnegative).items():
             lower[self._parts[k]] = self._weights[k].least_values(floor)
@@ -197,12 +234,14 @@ class PlayerFit:
 
     def _constrained(self, system: Array, theta: Array, free: Array, nonnegative: bool) -> Array:
         """Minimize ‖system @ [1, θ]‖ over the free entries of θ, with the weights kept semidefinite."""
-        floors, lower = self._floors(nonnegative), self.lower_bounds(nonnegative)[free]
+        floors = self._floors(nonnegative)
+        lower = self.lower_bounds(nonnegative)[free]
         # Move the fixed entries to the right side, and scale the columns of the others.
         result = np.where(free, 0.0, theta)
         right_side = -_at(system.T, result)
         M, scale = self._scaled_columns(system[:, 1:])
-        M, scale = M[:, free], scale[free]
+        M = M[:, free]
+        scale = scale[free]
         # Bounds on the diagonal are enough for diagonal weights.
         result[free] = bounded_least_squares(M, right_side, lower * scale) / scale
         matrices = self._matrices(self._weights, result)
@@ -217,9 +256,12 @@ class PlayerFit:
     def _semidefinite(self, M: Array, target: Array, scale: Array, free: Array, floors: dict[int, float]) -> Array:
         """The free θ that minimize ‖M (scale θ) − target‖, with weight k at least floors[k] · I."""
         cp = require("cvxpy", "sdp", "Keeping a weight that is not diagonal semidefinite")
-        unknown, size, constraints = cp.Variable(len(scale)), norm(target) or 1.0, []
+        unknown = cp.Variable(len(scale))
+        size = norm(target) or 1.0
+        constraints = []
         for k, floor in floors.items():
-            weight, order = self._weights[k], len(self._weights[k].offset)
+            weight = self._weights[k]
+            order = len(self._weights[k].offset)
             if free[self._parts[k]].any():
                 chosen = np.cumsum(free)[self._parts[k]] - 1
                 entries = weight.basis.T @ cp.multiply(size / scale[chosen], unknown[chosen])
@@ -250,21 +292,30 @@ class PlayerFit:
         W, *R = (form.change((directions * self._to_user)[:, part]) for form, part in zip(self._forms, self._parts))
         return self._forms[0].expand(W), R
 
-    def directions(self, theta: Array, draws: Sequence["PlayerFit"] = ()) -> tuple[Array, Array, float]:
-        """Bases, as rows, of the changes of θ that the gains notice and do not notice; and the condition number.
+    def directions(self, theta: Array, draws: Sequence["PlayerFit"] = ()) -> Directions:
+        """Split the changes of θ into those that the gains notice and those that they do not, by a test of rank.
 
         ``draws`` are the same equations under errors of estimation. An effect that they blur is not noticed either.
         """
-        M, scale = self._scaled_columns(self._linearized(theta, follow_curvature=True)[:, 1:])
+        M, scale = self._scaled_columns(self._effects(theta))
         U, singular, Vt = np.linalg.svd(M, full_matrices=M.shape[1] > len(M))
-        rank = exact_rank = int(np.sum(singular > _ROUNDING * singular.max(initial=0)))
+        exact_rank = int(np.sum(singular > _ROUNDING * singular.max(initial=0)))
+        rank = exact_rank
         if draws:
-            others = np.array([draw._linearized(theta, follow_curvature=True)[:, 1:] / scale for draw in draws])
-            blur = np.einsum("ak,dab,kb->dk", U[:, :rank], others, Vt[:rank]).std(axis=0)
-            rank = int(np.sum(np.cumprod(singular[:rank] > _CLEAR * blur)))
-        moves = np.linalg.norm(Vt[rank:], axis=0) > (_MOVES if rank == exact_rank else _MOVES_IN_NOISE)
+            others = np.array([draw._effects(theta) / scale for draw in draws])
+            blur = np.einsum("ak,dab,kb->dk", U[:, :rank], others, Vt[:rank]).std(axis=0)  # of each singular value
+            stands_out = singular[:rank] > _CLEAR * blur
+            rank = int(np.sum(np.cumprod(stands_out)))  # up to the first that does not
+
+        determined, free = Vt[:rank], Vt[rank:]
+        least_part = _MOVES if rank == exact_rank else _MOVES_IN_NOISE
+        moves = np.linalg.norm(free, axis=0) > least_part
         condition = float(singular[0] / singular[rank - 1]) if rank else 1.0
-        return Vt[:rank] / scale, np.where(moves, Vt[rank:] / scale, 0.0), condition
+        return Directions(determined / scale, np.where(moves, free / scale, 0.0), condition)
+
+    def _effects(self, theta: Array) -> Array:
+        """How the improved feedback moves with each entry of θ, as columns."""
+        return self._linearized(theta, follow_curvature=True)[:, 1:]
 
     def identifiability(self, theta: Array, draws: Sequence["PlayerFit"]) -> Identifiability:
         _, free, condition = self.directions(theta, draws)

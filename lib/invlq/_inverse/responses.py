@@ -29,7 +29,8 @@ def responses(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], exact: bool
     """
     n = len(B)
     entries = (len(np.unique(pattern.rows.indices)) for pattern in patterns)
-    if not exact and n >= _FEWEST_MODAL_STATES and sum(entries) <= _MODAL_ENTRIES_PER_STATE * n:
+    modes_are_faster = n >= _FEWEST_MODAL_STATES and sum(entries) <= _MODAL_ENTRIES_PER_STATE * n
+    if modes_are_faster and not exact:
         with suppress(la.LinAlgError), np.errstate(all="ignore"):
             found = _by_modes(loop, B, patterns)
             if (error := _error(loop, B, patterns, found)) <= _MOST_MODAL_ERROR:
@@ -38,7 +39,10 @@ def responses(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], exact: bool
 
 
 def _by_adjoint(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Array]:
-    """Entry (a, b) of BᵀX is ⟨Y, TᵀWT⟩, where Y solves the adjoint equation for B_a e_bᵀ. That is O(n⁴) in all."""
+    """The responses from the Schur form, in O(n⁴).
+
+    Entry (a, b) of BᵀX is ⟨Y, TᵀWT⟩, where Y solves the adjoint equation for B_a e_bᵀ.
+    """
     n, m = B.shape
     found = [np.zeros((pattern.rows.shape[0], m, n)) for pattern in patterns]
     for a, b in np.ndindex(m, n):
@@ -49,12 +53,16 @@ def _by_adjoint(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[A
 
 
 def _by_modes(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Array]:
-    """In O(n³) for about n entries. With A = VΛV⁻¹, Z = TV and the Cauchy matrix 𝒞 of the poles,
+    """The responses from eigenvectors, in O(n³) for about n entries.
 
-    bᵀX = ((Z_r ∘ V⁻¹b) 𝒞 ∘ Z_c) V⁻¹   for the weight with a single 1 in row r and column c.
+    With A = VΛV⁻¹, Z = TV and the Cauchy matrix 𝒞 of the poles, the weight with a single 1 in row r and column c has
+
+        bᵀX = ((Z_r ∘ V⁻¹b) 𝒞 ∘ Z_c) V⁻¹.
     """
     poles, V = np.linalg.eig(loop.A)
-    V_inverse, cauchy, found = np.linalg.inv(V), loop.modal_kernel(poles), []
+    V_inverse = np.linalg.inv(V)
+    cauchy = loop.modal_kernel(poles)
+    found = []
     for T, rows in patterns:
         used = np.unique(rows.indices)
         r, c = np.divmod(used, len(T))
@@ -65,8 +73,10 @@ def _by_modes(loop: Lyapunov, B: Array, patterns: Sequence[Pattern]) -> list[Arr
 
 
 def _error(loop: Lyapunov, B: Array, patterns: Sequence[Pattern], found: Sequence[Array]) -> float:
-    """Eigenvectors can be ill conditioned, so check a random mixture of the weights against the Schur form."""
-    rng, W, mixed = np.random.default_rng(0), np.zeros_like(loop.A), np.zeros_like(B.T)
+    """The relative error of the responses that were found, for a random mixture of the weights, by the Schur form."""
+    rng = np.random.default_rng(0)
+    W = np.zeros_like(loop.A)
+    mixed = np.zeros_like(B.T)
     for (T, rows), result in zip(patterns, found):
         shares = rng.normal(size=len(result)) / column_norms(result.reshape(len(result), -1).T)
         W += T.T @ (rows.T @ shares).reshape(len(T), len(T)) @ T

@@ -14,7 +14,8 @@ from .._game.plant import Plant
 from .values import Values
 
 # The grid also holds the frequency of each pole, where any narrow peak lies. One that it misses proves nothing false.
-_GRID_POINTS, _BEYOND_THE_POLES = 300, 100
+_GRID_POINTS = 300
+_BEYOND_THE_POLES = 100
 _ROUNDING = 1e-9  # gain error that is always allowed for
 
 
@@ -43,7 +44,7 @@ def return_difference(plant: Plant, K: Any, player: int, frequencies: Any, *, di
     InputError
         For bad arguments, or a frequency that is a pole of A_i.
     """
-    condition = stable_condition(plant, K, discount)[1]
+    _, condition = stable_condition(plant, K, discount)
     players = check.indices(player, "player", plant.n_players)
     if len(players) > 1:
         raise InputError(f"player must be one index; got {player!r}. Call return_difference once for each player.")
@@ -75,7 +76,10 @@ class FrequencyResponse:
     """How every player's feedback answers a sinusoid added to one player's input. Frequencies are per step, if any."""
 
     def __init__(self, condition: Condition, player: int) -> None:
-        self._condition, self._player, loop, scale = condition, player, condition.loop, condition.units.state
+        self._condition = condition
+        self._player = player
+        loop = condition.loop
+        scale = condition.units.state
         self._T, U = la.rsf2csf(*loop.schur)
         self._B = U.conj().T @ (condition.input_factor * condition.plant.B[player] / scale[:, None])
         self._F = [F_j * scale @ U for F_j in condition.F]
@@ -85,10 +89,12 @@ class FrequencyResponse:
         self.grid = np.unique(np.minimum(np.concatenate([[0.0], sweep, np.abs(loop.rates.imag)]), highest))
 
     def _state(self, omega: float) -> Array:
+        """The state's response (jωI − A_cl)⁻¹B_i, in the basis of the Schur form."""
         shifted = self._condition.loop.frequency_point(omega) * np.eye(len(self._T)) - self._T
         return la.solve_triangular(shifted, self._B, check_finite=False)
 
     def _inputs(self, state: Array) -> list[Array]:
+        """Each player's input under that response. The player's own includes the sinusoid."""
         return [np.eye(len(F_j)) - F_j @ state if j == self._player else -F_j @ state for j, F_j in enumerate(self._F)]
 
     def sensitivity(self, omega: float) -> Array:

@@ -56,7 +56,9 @@ def _attempts(
     condition: Condition, values: Values, R_i: list[Array], may_change_R: bool, tolerance: float
 ) -> Iterator[tuple[Array, list[Array], list[str]]]:
     """Q and the row of R by ever dearer means, with notes on how they were found."""
-    i, m, how = values.player, values.B.shape[1], list[str]()
+    i = values.player
+    m = values.B.shape[1]
+    how: list[str] = []
     # Step 1: the Riccati equation as it stands.
     for Q in _riccati_weights(condition, values, R_i, 0.0):
         yield Q, R_i, how
@@ -80,7 +82,8 @@ def _attempts(
         table[i] = [None if j == i and is_open else R_ij for j, R_ij in enumerate(R_i)]
         fit = PlayerFit(condition, allowed_weights(condition.plant, "full", table)[i], i)
         with suppress(ConvergenceError):
-            yield *fit.costs(fit.best(nonnegative=True)), ["the nearest semidefinite cost was fitted with CVXPY"]
+            Q, row = fit.costs(fit.best(nonnegative=True))
+            yield Q, row, ["the nearest semidefinite cost was fitted with CVXPY"]
 
 
 def _no_semidefinite_cost(i: int, peak: Peak, scope: str) -> NoSolutionError:
@@ -104,16 +107,24 @@ def _other_own_weight(
         alone = _search_own_weight(condition, response, values, alone, tolerance)
     if not has_cross_weights(R_i, i):
         return alone
-    rows = ([scale * alone[i] if j == i else R_ij for j, R_ij in enumerate(R_i)] for scale in _SCALES)
-    return next((row for row in rows if response.peak(row, values, tolerance).excess <= 0), R_i)
+    for scale in _SCALES:
+        row = [scale * alone[i] if j == i else R_ij for j, R_ij in enumerate(R_i)]
+        if response.peak(row, values, tolerance).excess <= 0:
+            return row
+    return R_i
 
 
 def _riccati_weights(condition: Condition, values: Values, R_i: list[Array], slack: float) -> Iterator[Array]:
-    """Move each X that gives the gain within the null space of Bᵀ, where the gain does not notice it, until Q ⪰ 0."""
+    """Candidates for Q ⪰ 0, from a Riccati equation.
+
+    Each X that gives the gain is moved within the null space of Bᵀ, where the gain does not notice it.
+    """
     loop, F, N = condition.loop, condition.F, values.inputs.complement
-    basis, effort = np.hstack([N, values.inputs.range]), loop.in_continuous_time(input_cost(F, R_i))[1]
+    basis = np.hstack([N, values.inputs.range])
+    _, effort = loop.in_continuous_time(input_cost(F, R_i))
     for X in values.boosted(R_i[values.player]):
-        A, Q = loop.in_continuous_time(implied_state_weights(loop, F, [R_i], [X])[0])
+        (Q,) = implied_state_weights(loop, F, [R_i], [X])
+        A, Q = loop.in_continuous_time(Q)
         size = norm(Q) + norm(effort) or 1.0
         weight = sym(basis.T @ Q @ basis) / size + slack * np.eye(len(Q))
         try:
@@ -122,7 +133,8 @@ def _riccati_weights(condition: Condition, values: Values, R_i: list[Array], sla
         except la.LinAlgError:
             continue
         if np.isfinite(Y).all():
-            yield implied_state_weights(loop, F, [R_i], [X - size * sym(N @ Y @ N.T)])[0]
+            moved = X - size * sym(N @ Y @ N.T)
+            yield implied_state_weights(loop, F, [R_i], [moved])[0]
 
 
 def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
@@ -152,7 +164,8 @@ def _feasible_point(dynamics: Array, weight: Array, deflate: bool) -> Array:
     # Order the coordinates as: remaining states, states that now act as inputs, remaining inputs.
     N = forced.complement
     basis = la.block_diag(np.hstack([N, forced.range]), vectors[:, ~null])
-    return fixed + N @ _feasible_point(N.T @ dynamics @ basis, sym(basis.T @ weight @ basis), deflate) @ N.T
+    rest = _feasible_point(N.T @ dynamics @ basis, sym(basis.T @ weight @ basis), deflate)
+    return fixed + N @ rest @ N.T
 
 
 def _search_own_weight(
@@ -160,7 +173,8 @@ def _search_own_weight(
 ) -> list[Array]:
     """Find an admissible R ≻ 0 that meets Kalman's inequality H(R) ⪰ S*RS, by cutting planes over frequencies."""
     cp = require("cvxpy", "sdp", "Searching R_ii for a semidefinite Q")
-    i, basis = values.player, values.admissible_weights()
+    i = values.player
+    basis = values.admissible_weights()
     weights, margin = cp.Variable(len(basis)), cp.Variable()
     curvatures = [condition.curvature(i, E, values.B.T @ values.smallest(E)) for E in basis]
 
@@ -174,7 +188,8 @@ def _search_own_weight(
         real_forms = [sym(np.block([[G.real, -G.imag], [G.imag, G.real]])) for G in gaps]
         return combine(real_forms) >> margin * np.eye(2 * len(S))
 
-    R, first = combine(basis), R_i[i]
+    R = combine(basis)
+    first = R_i[i]
     frequencies = [*response.grid[::_GRID_STRIDE], response.peak(R_i, values, 0.0).frequency]
     constraints = [R >> first, R << _MOST_CONDITION * first, margin <= 1e-2, *map(inequality, frequencies)]
     for _ in range(_MOST_CUTS):
@@ -187,7 +202,8 @@ def _search_own_weight(
         if margin.value < _INFEASIBLE:
             # Inexact gains may hide admissible weights, so only a clear violation proves anything.
             is_clear = response.peak(row, values, tolerance).excess > 0
-            if values.free.size or len(basis) < len(first) or not is_clear:
+            searched_them_all = not values.free.size and len(basis) >= len(first)
+            if not (is_clear and searched_them_all):
                 break
             raise NoSolutionError(
                 f"No positive semidefinite Q exists for player {i + 1}: every R_ii that makes R K C B symmetric, up to "

@@ -38,6 +38,11 @@ class Weight:
         return self.basis.T
 
     @cached_property
+    def _owners(self) -> Array:
+        """For each stored entry of the sparse basis, the k of its E_k."""
+        return np.repeat(np.arange(len(self.names)), np.diff(self.basis.indptr))
+
+    @cached_property
     def magnitudes(self) -> Any:
         return abs(self.basis)
 
@@ -52,7 +57,8 @@ class Weight:
     @cached_property
     def offset_basis_and_diagonal(self) -> Any:
         """Sparse rows: the offset, each E_k, and then each single diagonal entry."""
-        size, basis = len(self.offset), self.basis
+        size = len(self.offset)
+        basis = self.basis
         filled = np.flatnonzero(self.offset)
         values = np.concatenate([self.offset.ravel()[filled], basis.data, np.ones(size)])
         columns = np.concatenate([filled, basis.indices, np.arange(size) * (size + 1)])
@@ -61,26 +67,28 @@ class Weight:
 
     def in_units(self, unit: Array, level: float, output: Array | None = None) -> tuple["Weight", Array]:
         """The form of diag(unit) W diag(unit) / level, with each E_k's largest entry 1, and the old θ per new θ."""
-        factors, basis = np.outer(unit, unit) / level, self.basis.copy()
+        factors = np.outer(unit, unit) / level
+        basis = self.basis.copy()
         basis.data *= factors.ravel()[basis.indices]
-        rows, largest = np.repeat(np.arange(len(self.names)), np.diff(basis.indptr)), np.zeros(len(self.names))
-        np.maximum.at(largest, rows, np.abs(basis.data))
+        largest = np.zeros(len(self.names))
+        np.maximum.at(largest, self._owners, np.abs(basis.data))
         largest[largest == 0] = 1.0
-        basis.data /= largest[rows]
+        basis.data /= largest[self._owners]
         return Weight(self.names, basis, self.offset * factors, output), 1 / largest
 
     def least_values(self, floor: float) -> Array:
         """Bounds on θ that semidefiniteness implies: the floor where θ_k alone sets a diagonal entry."""
-        size, rows = len(self.offset), np.repeat(np.arange(len(self.names)), np.diff(self.basis.indptr))
+        size = len(self.offset)
         entry, is_off = np.divmod(self.basis.indices, size + 1)
-        diagonal = np.zeros((len(self.names), size))
-        diagonal[rows[is_off == 0], entry[is_off == 0]] = self.basis.data[is_off == 0]
-        alone = (diagonal > 0) & (np.count_nonzero(diagonal, axis=0) == 1)
-        return np.where(alone.any(axis=1), floor, -np.inf)
+        on_diagonal = is_off == 0
+        diagonal = np.zeros((len(self.names), size))  # row k is the diagonal of E_k
+        diagonal[self._owners[on_diagonal], entry[on_diagonal]] = self.basis.data[on_diagonal]
+        sets_it_alone = (diagonal > 0) & (np.count_nonzero(diagonal, axis=0) == 1)
+        return np.where(sets_it_alone.any(axis=1), floor, -np.inf)
 
 
 def _masked(symbol: str, mask: Array, offset: Array | None = None, output: Array | None = None) -> Weight:
-    """One parameter for each marked entry on or above the diagonal."""
+    """The form with one parameter for each marked entry on or above the diagonal."""
     size = len(mask)
     a, b = np.nonzero(np.triu(mask | mask.T))
     # Row k has a 1 at (a_k, b_k) and at (b_k, a_k). On the diagonal those are one entry, and two halves add up.
@@ -99,7 +107,8 @@ def allowed_weights(
 ) -> list[list[Weight]]:
     """Per player, the forms of [Q_i, R_i1, ..., R_iN]. The arguments are those of `fit_costs`."""
     check.choice(input_structure, "input_structure", [None, "diagonal", "full"])
-    given, values = check.weight_entries(R, plant.input_sizes), check.input_weights(R, plant.input_sizes)
+    given = check.weight_entries(R, plant.input_sizes)
+    values = check.input_weights(R, plant.input_sizes)
     table = []
     for i, state_weight in enumerate(_state_weights(structure, plant.C)):
         form = input_structure or ("diagonal" if state_weight.is_diagonal else "full")
@@ -124,10 +133,11 @@ def balanced_forms(forms: Sequence[Weight], units: Units, player: int) -> tuple[
 
 
 def _input_weight(symbol: str, mask: Array, value: Array | None) -> Weight:
-    """``value`` is None for an open own weight, whose first entry then fixes the scale."""
+    """The form of one R_ij. ``value`` is None for an open own weight, whose first entry then fixes the scale."""
     if value is None:
         value = np.zeros(mask.shape)
-        value[0, 0], mask[0, 0] = 1.0, False
+        value[0, 0] = 1.0
+        mask[0, 0] = False
     return _masked(symbol, mask, value)
 
 
@@ -140,6 +150,7 @@ def _state_weights(structure: Any, C: list[Array]) -> list[Weight]:
 
 
 def _is_one_structure(structure: Any, players: int) -> bool:
+    """Whether this is one structure for all players, and not a list with one for each."""
     if not check.is_sequence(structure):
         return True
     try:
@@ -151,7 +162,9 @@ def _is_one_structure(structure: Any, players: int) -> bool:
             f"structure is a list of {players} numeric matrices, which could be one mask per player or one basis for "
             "all. Give masks as booleans, or repeat the basis for each player: [basis] * n_players."
         )
-    return array.dtype.kind in "biuf" and (array.ndim == 2 or (array.ndim == 3 and array.dtype.kind != "b"))
+    is_one_mask = array.ndim == 2 and array.dtype.kind in "biuf"
+    is_one_basis = array.ndim == 3 and array.dtype.kind in "iuf"
+    return is_one_mask or is_one_basis
 
 
 def _state_weight(structure: Any, C: Array, name: str) -> Weight:

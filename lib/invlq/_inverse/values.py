@@ -34,12 +34,19 @@ class Values:
     def __init__(
         self, B: Array, F: Array, player: int, error: Callable[[Array, Array], float], N: Any = None, null: float = 0.0
     ) -> None:
-        self.B, self.player, self.inputs, self._error = B, player, InputSpace(B), error
-        self._F, self.free, self._lever, self._reach = F, np.zeros((len(B), 0)), None, column_norms(B)
+        self.B = B
+        self.player = player
+        self.inputs = InputSpace(B)
+        self._error = error
+        self._F = F
+        self.free = np.zeros((len(B), 0))
+        self._lever = None
+        self._reach = column_norms(B)
         if N is not None:
             U, singular, Vt = N
             rank = int(np.sum(singular > null))
-            self._F, self.free = F @ Vt[:rank].T / singular[:rank] @ U[:, :rank].T, U[:, rank:]
+            self._F = F @ Vt[:rank].T / singular[:rank] @ U[:, :rank].T  # F N⁺
+            self.free = U[:, rank:]
             self._lever = U.T / np.maximum(singular, null)[:, None]
 
     @classmethod
@@ -94,14 +101,17 @@ class Values:
         """Check the given R_ii, or choose one: ``preferred``, or else the identity, wherever that works."""
         if given is not None and self.miss(given) <= tolerance:
             return given
-        best, least, i = np.eye(len(self._F)), np.inf, self.player
+        best = np.eye(len(self._F))
+        least = np.inf
+        i = self.player
         for candidate in chain([] if preferred is None else [preferred], self._candidates()):
             if is_positive_definite(candidate) and (error := self.miss(candidate)) <= least:
                 best, least = candidate, error
                 if error <= tolerance / 100:
                     break
         works = least <= tolerance
-        if given is not None and len(given) > 1 and (works or self.is_partly_free):
+        another_may_work = works or self.is_partly_free
+        if given is not None and len(given) > 1 and another_may_work:
             raise NoSolutionError(
                 f"The given R[{i}][{i}] cannot work for player {i + 1}: no symmetric X gives its gain, which needs "
                 f"{self._symmetry} to be symmetric (the gain would be missed by {self.miss(given):.1e}, and the "
@@ -120,13 +130,19 @@ class Values:
         """A basis of the symmetric R that have an X. Where rounding leaves none, the one that comes nearest."""
         identity = np.eye(len(self._F))
         units = np.array([sym(np.outer(identity[a], identity[b])) for a, b in zip(*np.triu_indices(len(identity)))])
-        misses = np.array([(self.B.T @ self.inputs.least_norm(E @ self._F) - E @ self._F).ravel() for E in units])
-        _, singular, Vt = np.linalg.svd(misses.T / norm(self._F))
+        misses = []
+        for E in units:
+            X = self.inputs.least_norm(E @ self._F)
+            misses.append((self.B.T @ X - E @ self._F).ravel())  # BᵀX − R F is linear in R
+        _, singular, Vt = np.linalg.svd(np.transpose(misses) / norm(self._F))
         rank = min(np.sum(singular > 1e-9), len(units) - 1)
         return list(np.tensordot(Vt[rank:], units, 1))
 
     def _candidates(self) -> Iterator[Array]:
-        """The identity, then V⁻ᵀV⁻¹ for eigenvectors V of F B. Those have unit length, or else that of their effect."""
+        """Choices of R: the identity, and then V⁻ᵀV⁻¹ for eigenvectors V of F B.
+
+        Those have unit length, or else that of their effect.
+        """
         yield np.eye(len(self._F))
         if (V := self._input_modes()) is None:
             return
@@ -141,8 +157,11 @@ class Values:
         Some combinations of parallel inputs do nothing. An optimal gain keeps to as many directions as do something,
         and rounding adds faint others, which are left out here.
         """
-        F, B, active = self._F * self._reach[:, None], self.B / self._reach, self.inputs.range.shape[1]
-        basis, idle = np.eye(len(F)), self.inputs.idle_inputs * self._reach[:, None]
+        F = self._F * self._reach[:, None]
+        B = self.B / self._reach
+        active = self.inputs.range.shape[1]
+        basis = np.eye(len(F))
+        idle = self.inputs.idle_inputs * self._reach[:, None]
         if idle.size:
             used = la.orth(F, rcond=_RANK)[:, :active]
             basis = np.hstack([used, la.null_space(np.hstack([used, idle]).T, rcond=1 / _MOST_CONDITION), idle])
@@ -155,6 +174,7 @@ class Values:
     _symmetry = "R K C B (in discrete time, R K C A_cl⁻¹B)"
 
     def _obstacle(self) -> str:
+        """Why no R_ii works, in words."""
         used = la.orth(self._F * self._reach[:, None], rcond=_RANK)
         if used.size and np.linalg.matrix_rank(self.B / self._reach @ used, tol=_RANK) < used.shape[1]:
             return "its gain spends effort on a combination of inputs that has no effect on the state"
@@ -173,12 +193,18 @@ def _eigenvectors(M: Array) -> Array:
     values = np.sort(np.linalg.eigvals(M).real)
     clusters = np.split(values, np.flatnonzero(np.diff(values) > _EIGENVALUE_GAP * np.abs(values).max()) + 1)
     # The last right singular vectors of M − λI span its eigenspace.
-    return np.hstack([np.linalg.svd(M - c.mean() * np.eye(len(M)))[2][-len(c) :].T for c in clusters])
+    spaces = []
+    for cluster in clusters:
+        _, _, Vt = np.linalg.svd(M - cluster.mean() * np.eye(len(M)))
+        spaces.append(Vt[-len(cluster) :].T)
+    return np.hstack(spaces)
 
 
 def minimizing_value(condition: Condition, values: Values, R: Array, tolerance: float) -> Array:
     """The smallest X that also gives the cost a minimum, or failing that the one with the least gain error."""
-    i, best, least = values.player, None, np.inf
+    i = values.player
+    best = None
+    least = np.inf
     for X in values.boosted(R):
         BX = values.B.T @ X
         if not condition.is_minimum(i, R, BX):
