@@ -53,7 +53,8 @@ def bend_of(windows: Windows) -> Bend | None:
 
 def _p_value(left_out: Array) -> float:
     """That of the estimates being zero, from their values with one block left out."""
-    count, size = left_out.shape[1], column_spreads(left_out)
+    count = left_out.shape[1]
+    size = column_spreads(left_out)
     covariance = np.atleast_2d(np.cov(left_out / size, rowvar=False, bias=True)) * (BLOCKS - 1)
     mean = left_out.mean(axis=0) / size
     t_square = mean @ np.linalg.pinv(covariance, hermitian=True) @ mean

@@ -56,7 +56,8 @@ class BlockRegression:
     def solve(self, counts: Array | None = None) -> Array:
         """θ, with each block taken ``counts`` times. Several rows of counts give several θ."""
         counts = np.ones(BLOCKS) if counts is None else counts
-        gram, moment = np.tensordot(counts, self.gram, 1), np.tensordot(counts, self.moment, 1)
+        gram = np.tensordot(counts, self.gram, 1)
+        moment = np.tensordot(counts, self.moment, 1)
         theta = self.whitening @ np.linalg.solve(gram + _RIDGE * np.eye(len(self.whitening)), moment)
         return theta.reshape(*counts.shape[:-1], *self.shape)
 

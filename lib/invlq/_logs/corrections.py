@@ -1,128 +1,115 @@
-"""The corrections of a log, and the one judge that each must pass."""
+"""The corrections of a log's timing and of its laws. Each must pass the judge, `is_improved`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.linalg import Array, least_squares
+from .._base.linalg import Array
 from .._game.plant import Plant
-from .feedback_law import LEAST_MISFIT, NO_LIMITS, Lags, Law, Smoothed
-from .law_at_samples import exact_lags, sample_residual, windowed_law
-from .noise import needs_a_fault
-from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT, explains_more, is_input_on_time, plant_lateness
-from .saturation import limited_law
-from .windows import Windows
-
-_BETTER, _SPOILED = 0.99, 2.0  # times a misfit: beyond rounding, and beyond chance
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """A log with the form of each input's law in it, and how far its channels have been moved to get there."""
-
-    windows: Windows
-    smoothed: Smoothed
-    laws: list[Law]
-    lateness: Array
-    may_be_reaction: bool = False
-
-    @classmethod
-    def of(cls, windows: Windows) -> "Reading":
-        """Limits come first. The smoothed signals show the rest, and the samples any lags that those miss."""
-        log, laws = windows.log, []
-        limited, cuts = zip(*(limited_law(log, j, windows.noise) for j in range(log.m)))
-        smoothed = Smoothed(log, windows.noise, np.column_stack(cuts))
-        for j, plain in enumerate(limited):
-            law = replace(smoothed.best_law(j), limits=plain.limits)
-            is_explained = any(law.lags) or law.feedforward or law.change
-            laws.append(law if is_explained else exact_lags(log, plain, j, windows.noise))
-        return cls(windows, smoothed, laws, np.zeros(2 * (log.n + log.m)))
-
-    def with_lags(self, lags: list[Lags]) -> "Reading":
-        return replace(self, laws=[replace(law, lags=own) for law, own in zip(self.laws, lags)])
-
-    def moved(self, lateness: Array, flip_hold: bool = False) -> tuple["Reading", "Reading"]:
-        """The rows that a shift keeps: as they were logged, and then shifted."""
-        log, width = self.windows.log, self.windows.width
-        after = Reading.of(Windows(log.aligned(lateness, flip_hold), width))
-        before = replace(after, windows=Windows(log.cut_like(lateness), width)).with_lags([Lags()] * log.m)
-        return before, replace(after, lateness=self.lateness + lateness)
-
-    def less(self, offsets: Array) -> "Reading":
-        log, on_inputs = self.windows.log, offsets[-len(self.laws) :]
-        laws = [replace(law, limits=tuple(law.limits - offset)) for law, offset in zip(self.laws, on_inputs)]
-        return replace(self, windows=Windows(log.less(offsets), self.windows.width), laws=laws)
-
-
-def is_improved(before: Reading, after: Reading, plant: Plant | None) -> bool:
-    """Whether a correction explains the same rows better, spoils no law or given plant, and acts on no future."""
-    (old, old_noise), (new, new_noise) = _misfits(before, plant), _misfits(after, plant)
-    # A fault inflates the account of the noise, so the smaller account holds.
-    noise = np.minimum(old_noise, new_noise)
-    is_better = needs_a_fault(old, noise) & (new < _BETTER * old)
-    # Inputs that are logged early give the disturbances away, so a right correction can worsen the best plant.
-    is_spoiled = (new > _SPOILED * np.maximum(old, noise))[2 * before.windows.log.n :]
-    return is_better.any() and not is_spoiled.any() and all(law.lags.state > -LEAST_SHIFT for law in after.laws)
-
-
-def _misfits(reading: Reading, plant: Plant | None) -> Array:
-    """What the best plant, the given one and each law leave, with a constant and without; and what noise could."""
-    windows, log, found = reading.windows, reading.windows.log, list[tuple[float, float]]()
-    in_plant = np.maximum(windows.noise.in_plant(windows.shape), INTEGRATION_ERROR * windows.rise.std(axis=0))
-    equations = [(windows.regressors, windows.rise, in_plant)]
-    if plant is not None:
-        equations.append((windows.duration, windows.left_by(plant), in_plant))
-    for j, law in enumerate(reading.laws):
-        Z, y = windowed_law(windows, law, j)
-        in_law = windows.noise.in_law(least_squares(Z, y)[: log.n, 0], j, windows.shape)
-        equations.append((Z, y, np.array([max(in_law, LEAST_MISFIT * y.std())])))
-    for Z, y, noise in equations:
-        for columns in (Z, Z[:, :-1]):
-            found += zip(np.mean((y - columns @ least_squares(columns, y)) ** 2, axis=0) ** 0.5, noise)
-    # Where a controller saw these very samples, its law can leave less than any noise.
-    for u, residual in (sample_residual(log, law, j) for j, law in enumerate(reading.laws)):
-        found.append((residual.std(), LEAST_MISFIT * u.std()))
-    return np.transpose(found)
+from .feedback_law import LEAST_MISFIT, NO_LIMITS, Lags, Law
+from .judge import SPOILED, is_improved
+from .plant_lags import explains_more, is_input_on_time, plant_lateness
+from .reading import Reading
 
 
 def with_judged_laws(reading: Reading, plant: Plant | None) -> Reading:
-    """With plain laws, unless the lags, limits and feedforward that are left improve on them."""
+    """The reading with plain laws, unless the lags, limits and feedforward that are left improve on them."""
+    has_terms = any(any(law.lags) or law.feedforward or law.limits != NO_LIMITS for law in reading.laws)
+    if not has_terms:
+        return reading
     plain = replace(reading, laws=[Law(change=law.change) for law in reading.laws])
-    is_plain = not any(any(law.lags) or law.feedforward or law.limits != NO_LIMITS for law in reading.laws)
-    return reading if is_plain or is_improved(plain, reading, plant) else plain
+    return reading if is_improved(plain, reading, plant) else plain
 
 
 def aligned_by_plant(reading: Reading, plant: Plant | None) -> Reading:
-    """With the channels moved that the plant's regression shows to be late."""
+    """The reading with the channels moved that the plant's regression shows to be late."""
     log = reading.windows.log
     # A lag alone also keeps u from being a function of x, but then nothing from outside moves the loop.
-    is_driven = log.w.any() or log.r.any() or not any(law.lags.state for law in reading.laws)
-    if is_driven and log.lack_of_excitation is None and (shift := plant_lateness(reading.windows)):
-        before, after = reading.moved(*shift)
-        if explains_more(before.windows.misfit, after.windows.misfit) and is_improved(before, after, plant):
-            return after
+    has_lag = any(law.lags.state for law in reading.laws)
+    is_driven = log.w.any() or log.r.any() or not has_lag
+    if not is_driven or log.lack_of_excitation is not None:
+        return reading
+    shift = plant_lateness(reading.windows)
+    if shift is None:
+        return reading
+    before, after = reading.moved(*shift)
+    if explains_more(before.windows.misfit, after.windows.misfit) and is_improved(before, after, plant):
+        return after
     return reading
 
 
+class _Shift(NamedTuple):
+    """How late each channel of a log is, and what else the lags behind that could mean."""
+
+    lateness: Array
+    may_be_reaction: bool  # the plant cannot tell a late logger from a late player
+    may_be_copied: bool  # a later state may only follow the input, which gives an exact law too
+
+
 def aligned_by_laws(reading: Reading, plant: Plant | None) -> Reading:
-    """Lags that remain in a law are the logger's, unless the plant shows them to be the player's."""
-    log, lags = reading.windows.log, [law.lags for law in reading.laws]
-    lateness, of_reference, is_undecided, may_be_copied = 0 * reading.lateness, set(), False, False
-    _, of_u, of_w, of_r = log.split(lateness)
-    for j, (state, reference, probing) in enumerate(lags):
-        on_time = is_input_on_time(log, j, state, plant) if state else False
-        if not on_time or state < 0:
-            of_u[j], is_undecided = state, is_undecided or (on_time is None and state > 0)
-            of_reference.add(round(state - reference))
-        of_w[j] = of_u[j] - probing
-        may_be_copied |= state < 0 and (on_time or not reading.smoothed.needs_a_fault(j))
-    if len(of_reference) == 1:  # otherwise each law keeps its own
-        of_r[:] = of_reference.pop()
-    if lateness.any():
-        before, after = reading.moved(lateness)
-        after = after.with_lags([Lags(a - by, round(b - by + of_r[0], 2)) for (a, b, _), by in zip(lags, of_u)])
-        # A later state that only follows the input gives an exact law too, but moving the input then spoils the plant.
-        is_copied = may_be_copied and np.any(after.windows.misfit > _SPOILED * before.windows.misfit + LEAST_MISFIT)
-        if not is_copied and is_improved(before, after, plant):
-            return replace(after, may_be_reaction=is_undecided)
-    return reading.with_lags([own if own.state >= 0 and not own.probing else Lags() for own in lags])
+    """The reading with the channels moved that the lags of its laws show to be late.
+
+    Those lags are the logger's, unless the plant shows them to be the player's.
+    """
+    shift = _shift_that_removes_the_lags(reading, plant)
+    if not shift.lateness.any():
+        return _with_possible_lags_only(reading)
+    before, after = reading.moved(shift.lateness)
+    after = after.with_lags(_lags_that_remain(reading, shift.lateness))
+    is_copied = shift.may_be_copied and _spoils_the_plant(before, after)
+    if is_copied or not is_improved(before, after, plant):
+        return _with_possible_lags_only(reading)
+    return replace(after, may_be_reaction=shift.may_be_reaction)
+
+
+def _shift_that_removes_the_lags(reading: Reading, plant: Plant | None) -> _Shift:
+    """The lateness of each input, its probing and the reference that accounts for the lags, with the states on time."""
+    log = reading.windows.log
+    of_inputs = np.zeros(log.m)
+    of_probing = np.zeros(log.m)
+    asked_of_reference = set()
+    may_be_reaction = False
+    may_be_copied = False
+    for j, law in enumerate(reading.laws):
+        lags = law.lags
+        on_time = is_input_on_time(log, j, lags.state, plant) if lags.state else False  # None if the log cannot tell
+        is_the_players_lag = on_time and lags.state > 0
+        if not is_the_players_lag:
+            of_inputs[j] = lags.state
+            asked_of_reference.add(round(lags.state - lags.reference))
+        of_probing[j] = of_inputs[j] - lags.probing
+        if lags.state > 0 and on_time is None:
+            may_be_reaction = True
+        if lags.state < 0 and (on_time or not reading.smoothed.needs_a_fault(j)):
+            may_be_copied = True
+
+    # Where the laws ask for different shifts of the reference, each keeps its own lag.
+    of_reference = asked_of_reference.pop() if len(asked_of_reference) == 1 else 0
+    lateness = np.concatenate([np.zeros(log.n), of_inputs, of_probing, np.full(log.n, of_reference)])
+    return _Shift(lateness, may_be_reaction, may_be_copied)
+
+
+def _lags_that_remain(reading: Reading, lateness: Array) -> list[Lags]:
+    """The lags of each law, once the channels have been moved back by this lateness."""
+    _, of_inputs, _, of_reference = reading.windows.log.split(lateness)
+    remaining = []
+    for law, of_input in zip(reading.laws, of_inputs):
+        state = law.lags.state - of_input
+        reference = round(law.lags.reference - of_input + of_reference[0], 2)
+        remaining.append(Lags(state, reference))
+    return remaining
+
+
+def _spoils_the_plant(before: Reading, after: Reading) -> bool:
+    """Whether the best plant explains some state far worse after a shift, as it does if an input was on time."""
+    return bool(np.any(after.windows.misfit > SPOILED * before.windows.misfit + LEAST_MISFIT))
+
+
+def _with_possible_lags_only(reading: Reading) -> Reading:
+    """The reading without the lags that no player can have: behind a future state, or behind its own probing."""
+    kept = []
+    for law in reading.laws:
+        is_possible = law.lags.state >= 0 and not law.lags.probing
+        kept.append(law.lags if is_possible else Lags())
+    return reading.with_lags(kept)

@@ -18,10 +18,13 @@ from .._base.linalg import Array, column_norms, least_squares
 from .._game.plant import Plant
 from .._signals.recording import Recording
 from . import faults as find
-from .corrections import Reading, aligned_by_laws, aligned_by_plant, is_improved, with_judged_laws
+from .corrections import aligned_by_laws, aligned_by_plant, with_judged_laws
 from .feedback_law import Law
+from .judge import is_improved
 from .law_at_samples import windowed_law
 from .log import Log
+from .offsets import fit_offsets
+from .reading import Reading
 from .windows import Windows, natural_width
 
 # The faults that bear on each estimate. "plant" bears on whatever a plant is given to.
@@ -62,8 +65,11 @@ class Diagnosis(Displayed):
 
 
 def _not_tested(untested: dict[str, str]) -> list[str]:
-    kinds = {reason: [kind for kind in untested if untested[kind] == reason] for reason in untested.values()}
-    return [f"Not tested ({', '.join(own)}): {reason}" for reason, own in kinds.items()]
+    """One line for each reason, with the kinds of fault that it kept from being tested."""
+    kinds_by_reason: dict[str, list[str]] = {}
+    for kind, reason in untested.items():
+        kinds_by_reason.setdefault(reason, []).append(kind)
+    return [f"Not tested ({', '.join(kinds)}): {reason}" for reason, kinds in kinds_by_reason.items()]
 
 
 def diagnose(recording: Any, plant: Plant | None = None) -> Diagnosis:
@@ -111,37 +117,74 @@ def examine(log: Log, plant: Plant | None) -> Examined:
     try:
         as_logged = Reading.of(Windows(log, natural_width(log)))
     except ExcitationError:
-        untested = dict.fromkeys([*OF_THE_PLANT, *OF_THE_GAINS], str(find.TOO_POOR))
-        diagnosis = Diagnosis({}, [], np.zeros(0), np.zeros((0, 0)), log.recordings, untested)
-        return Examined(log, [Law()] * log.m, diagnosis)
+        return _too_short_to_test(log)
 
-    timed = with_judged_laws(aligned_by_laws(aligned_by_plant(as_logged, plant), plant), plant)
-    limits = find.saturation(timed.windows.log, timed.laws)
-    # A limit also keeps u from being a function of x, but then only disturbances may move the loop.
-    is_excited = log.lack_of_excitation is None and bool(log.w.any() or log.r.any() or not limits)
-    of_timing = find.hold(timed.windows, timed.windows.log.sampling.hold != log.sampling.hold, is_excited)
-    of_timing |= find.delay(timed.smoothed, timed.laws, timed.lateness, timed.may_be_reaction)
-    of_laws = find.reaction(timed.smoothed, timed.laws) | limits | find.in_laws(timed.smoothed, timed.laws)
+    # Timing comes first, since a lag imitates the other faults.
+    timed = aligned_by_plant(as_logged, plant)
+    timed = aligned_by_laws(timed, plant)
+    timed = with_judged_laws(timed, plant)
+    of_limits = find.saturation(timed.windows.log, timed.laws)
+    is_excited = _is_excited(log, is_limited=bool(of_limits))
+    hold_was_flipped = timed.windows.log.sampling.hold != log.sampling.hold
 
-    of_offsets, offsets = find.offsets(timed.windows, timed.smoothed, timed.laws)
-    centred = timed if offsets is None else timed.less(offsets)
-    if centred is not timed and not is_improved(timed, centred, plant):
-        of_offsets, centred = {}, timed
-
+    # The plant is tested on the log without its offsets.
+    centred, of_offsets = _without_offsets(timed, plant)
     windows, laws = centred.windows, centred.laws
     of_bend, bend = find.nonlinear(windows, is_excited)
-    # A plant that is contradicted comes first, since it may cause all the rest.
+
+    # The likeliest cause is first. A plant that is contradicted may cause all the rest.
     found = {} if plant is None else find.contradicted(windows, plant, bend)
-    found |= of_timing | of_laws | of_offsets | of_bend | find.unexplained(windows)
+    found |= find.hold(timed.windows, hold_was_flipped, is_excited)
+    found |= find.delay(timed.smoothed, timed.laws, timed.lateness, timed.may_be_reaction)
+    found |= find.reaction(timed.smoothed, timed.laws)
+    found |= of_limits
+    found |= find.in_laws(timed.smoothed, timed.laws)
+    found |= of_offsets
+    found |= of_bend
+    found |= find.unexplained(windows)
     found |= find.unlogged_probing(windows.log, timed.smoothed, laws)
     return Examined(windows.log, laws, _diagnosis(found, windows, laws), bend=None if bend is None else bend.slopes)
 
 
+def _too_short_to_test(log: Log) -> Examined:
+    """The log as it is, with every test marked as not run."""
+    diagnosis = Diagnosis(
+        faults={},
+        channels=[],
+        unexplained=np.zeros(0),
+        residuals=np.zeros((0, 0)),
+        corrected=log.recordings,
+        untested=dict.fromkeys([*OF_THE_PLANT, *OF_THE_GAINS], str(find.TOO_POOR)),
+    )
+    return Examined(log, [Law()] * log.m, diagnosis)
+
+
+def _is_excited(log: Log, is_limited: bool) -> bool:
+    """Whether the log can tell A from B."""
+    if log.lack_of_excitation is not None:
+        return False
+    # A limit also keeps u from being a function of x, but then only disturbances may move the loop.
+    is_driven = bool(log.w.any() or log.r.any())
+    return is_driven or not is_limited
+
+
+def _without_offsets(reading: Reading, plant: Plant | None) -> tuple[Reading, dict[str, str]]:
+    """The reading with its offsets taken out, if they are significant and the judge agrees; and what to say of them."""
+    offsets = fit_offsets(reading.windows, reading.smoothed, reading.laws)
+    said = find.offsets(reading.windows.log, offsets)
+    if offsets is None or not offsets.is_significant:
+        return reading, said
+    centred = reading.less(offsets.values)
+    return (centred, said) if is_improved(reading, centred, plant) else (reading, {})
+
+
 def _diagnosis(found: dict[str, str], windows: Windows, laws: Sequence[Law]) -> Diagnosis:
+    """The result for users: what was ``found``, and what the best plant and the laws leave of each channel."""
     log = windows.log
     untested = {kind: str(text) for kind, text in found.items() if isinstance(text, find.NotRun)}
     faults = {kind: text for kind, text in found.items() if kind not in untested}
-    residuals, sizes = [windows.residual], [column_norms(windows.rise)]
+    residuals = [windows.residual]
+    sizes = [column_norms(windows.rise)]
     for j, law in enumerate(laws):
         Z, y = windowed_law(windows, law, j)
         residuals.append(y - Z @ least_squares(Z, y))
@@ -158,36 +201,48 @@ def screened(
     kinds: Sequence[str],
     estimate: Callable[[Examined], tuple[Array, Array]],
 ) -> tuple[Examined, list[str]]:
-    """What every function does with a log: the one to use, and notes for the result.
+    """Diagnose a log on behalf of a function that fits it. Returns the log to use, and notes for the result.
 
     Only faults of these ``kinds`` bear on the caller, who is warned of those that are not corrected. A small offset or
     bend is in most real logs, so it counts only if it moves the caller's ``estimate`` by more than its standard error.
     """
-    correct, bent = check.flag(correct, "correct"), examine(log, plant)
+    correct = check.flag(correct, "correct")
+    bent = examine(log, plant)
     corrected = bent._replace(bend=None)
-    as_given, notes, doubts = Examined(log, [Law()] * log.m, corrected.diagnosis), list[str](), list[str]()
-    faults = corrected.diagnosis.faults
-    for kind, text in faults.items():
+    diagnosis = corrected.diagnosis
+    as_given = Examined(log, [Law()] * log.m, diagnosis)
+
+    notes: list[str] = []
+    doubts: list[str] = []
+    for kind, text in diagnosis.faults.items():
+        may_be_harmless = kind in kinds and not doubts  # after a warning, the estimate is no measure
         if correct and kind in _CORRECTABLE:
             notes.append("Corrected: " + text.removesuffix(find.REMEDY).removesuffix(find.ALLOW_FOR_IT))
-        elif kind == "offset" and kind in kinds and not doubts and not _differ(estimate, as_given, corrected):
+        elif kind == "offset" and may_be_harmless and not _differ(estimate, as_given, corrected):
             notes.append(text.removesuffix(find.REMEDY) + _HARMLESS)
-        elif kind == "nonlinear" and kind in kinds and not doubts and not _differ(estimate, corrected, bent):
+        elif kind == "nonlinear" and may_be_harmless and not _differ(estimate, corrected, bent):
             notes.append(text.removesuffix(find.GIVE_THE_PLANT) + _HARMLESS)
         elif kind in kinds or kind == "plant":
             doubts.append(text)
     warn_about_data(doubts)
-    if set(OF_THE_PLANT) <= set(kinds) and log.r.any() and not log.w.any():
+
+    identifies_the_plant = set(OF_THE_PLANT) <= set(kinds)
+    if identifies_the_plant and log.r.any() and not log.w.any():
         notes.append(find.FROM_THE_REFERENCE)
-    notes += _not_tested({kind: reason for kind, reason in corrected.diagnosis.untested.items() if kind in kinds})
-    is_doubted = any(faults.get(kind) in doubts for kind in OF_THE_GAINS)
-    return (corrected if correct and faults else as_given)._replace(is_doubted=is_doubted), notes + doubts
+    notes += _not_tested({kind: reason for kind, reason in diagnosis.untested.items() if kind in kinds})
+    used = corrected if correct and diagnosis.faults else as_given
+    is_doubted = any(diagnosis.faults.get(kind) in doubts for kind in OF_THE_GAINS)
+    return used._replace(is_doubted=is_doubted), notes + doubts
 
 
 def _differ(estimate: Callable[[Examined], tuple[Array, Array]], first: Examined, second: Examined) -> bool:
+    """Whether the estimates from two forms of a log differ by more than a standard error, or either one fails."""
     try:
-        (before, shown), (after, errors) = estimate(first), estimate(second)
+        before, errors_before = estimate(first)
+        after, errors_after = estimate(second)
     except (ExcitationError, InputError):
         return True
     # A large offset widens the errors too, and must not hide behind them.
-    return bool(np.any(np.abs(after - before) > np.clip(shown, errors, 3 * errors) + _ROUNDING * np.abs(after).max()))
+    errors = np.clip(errors_before, errors_after, 3 * errors_after)
+    rounding = _ROUNDING * np.abs(after).max()
+    return bool(np.any(np.abs(after - before) > errors + rounding))

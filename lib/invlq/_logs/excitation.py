@@ -21,7 +21,8 @@ MORE_STATES = (
 
 def check_excitation(recordings: Sequence[Recording], players: Sequence[int] = ()) -> None:
     """Raise ExcitationError if the samples of [x, u] are linearly dependent. ``players`` names the inputs."""
-    n, sizes = recordings[0].n_states, recordings[0].input_sizes
+    n = recordings[0].n_states
+    sizes = recordings[0].input_sizes
     players = players or range(len(sizes))
     now, after = _sample_pairs(recordings)
     if len(now) < n + sum(sizes):
@@ -32,7 +33,8 @@ def check_excitation(recordings: Sequence[Recording], players: Sequence[int] = (
             "that reaches it, or leave it out."
         )
     scale = column_norms(now)
-    now, after = now / scale, after / scale
+    now = now / scale
+    after = after / scale
     feedback = np.linalg.lstsq(now[:, :n], now[:, n:])[0]
     probes, next_probes = (split_into(z[:, n:] - z[:, :n] @ feedback, sizes, axis=1) for z in (now, after))
     is_smooth = not any(recording.hold for recording in recordings)
@@ -63,7 +65,9 @@ def _smallest_direction(M: Array) -> float:
 
 def _sample_pairs(recordings: Sequence[Recording]) -> tuple[Array, Array]:
     """Rows of [x, u] and the rows that follow them: all of a short record, and a random choice from a long one."""
-    rng, now, after = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    now = []
+    after = []
     for recording in recordings:
         rows = np.arange(len(recording.t) - 1)
         if len(rows) > _MOST_SAMPLES:

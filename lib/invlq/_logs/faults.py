@@ -1,4 +1,4 @@
-"""The faults of a log in words, and the tests for those that need no search.
+"""The faults of a log in words, and the shortest of their tests.
 
 Each gives {kind: text}, or nothing. A test that could not tell gives its reason as a `NotRun`.
 """
@@ -9,15 +9,15 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.display import numbers
-from .._base.linalg import Array, column_norms, column_space, column_spreads, least_squares, norm
+from .._base.linalg import Array, least_squares, norm
 from .._game.plant import Plant
 from .bending import Bend, bend_of
-from .block_regression import BLOCKS, SIGNIFICANT, BlockRegression, block_of, has_independent_columns, jackknife_error
-from .feedback_law import MOST_NOISE_SHARE, Law, Smoothed, smooth_share
+from .feedback_law import Law, Smoothed, smooth_share
+from .given_plant import plant_misfit
 from .law_at_samples import sample_residual
 from .log import Log
-from .noise import Noise
-from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT, can_test_lags
+from .offsets import Offsets
+from .plant_lags import can_test_lags
 from .windows import FEWEST_TO_TEST, Windows
 
 
@@ -36,17 +36,15 @@ THROUGH_THE_INPUTS = (
     "z = ∫(y − r): log z + ∫r as that state, and ∫r as its reference."
 )
 FROM_THE_REFERENCE = f"The plant was identified from the reference alone. {THROUGH_THE_INPUTS}"
-_LEAST_OFFSET = 1e-3  # of a channel's standard deviation
 _NAMED_OFFSET = 3.0  # standard errors
 _NOTABLE_MISFIT = 0.05  # of a state's motion; less hardly biases a plant
-_CONTRADICTED, _CONTRADICTED_IF_BENT = 1.2, 3.0  # times the misfit of the best plant
 _NEARLY_AS_WELL = 0.1  # further share of a state's motion; wrong units or a wrong order leave more
 _LEAK = 0.01  # of the largest rate; a state that decays more slowly by itself is an integrator
 _JUMP, _LEAST_JUMP = 10, 0.05  # times the median error of a step, plus this share of the state
 
 
 def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str]:
-    """``windows`` are those of the corrected log."""
+    """A wrong flag for held inputs. ``windows`` are those of the corrected log."""
     sampling = windows.log.sampling
     if was_flipped:
         actual, taken = ("held between samples", "smooth") if sampling.hold else ("smooth", "held")
@@ -60,7 +58,9 @@ def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str
 
 
 def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_reaction: bool) -> dict[str, str]:
-    log, lags = smoothed.log, [law.lags for law in laws]
+    """The channels that were logged early or late."""
+    log = smoothed.log
+    lags = [law.lags for law in laws]
     # Only differences matter, so the input that is least late is taken to be on time.
     x, u, w, r = log.split(lateness - min(log.split(lateness)[1], key=abs))
     inputs = log.names[log.n :]
@@ -70,7 +70,7 @@ def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_react
     late |= {f"the probing of {name}": size for name, size, own in zip(inputs, w - u, log.w.T) if own.any()}
     if log.r.any():
         late["the reference"] = r[0]
-        late |= {f"the reference of {name}": -b for name, (a, b, _) in zip(inputs, lags) if not a}
+        late |= {f"the reference of {name}": -own.reference for name, own in zip(inputs, lags) if not own.state}
     sizes = [f"{name} {abs(k):g} sample(s) {'late' if k > 0 else 'early'}" for name, k in late.items() if k]
     if not sizes:
         return {} if smoothed.is_testable else {"delay": _ONLY_EXACT}
@@ -81,7 +81,10 @@ def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_react
 
 
 def reaction(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
-    log, step, sizes = smoothed.log, smoothed.log.sampling.step, []
+    """The players whose feedback still lags the state, once the channels are aligned."""
+    log = smoothed.log
+    step = smoothed.log.sampling.step
+    sizes = []
     for name, (state, reference, _) in zip(log.names[log.n :], (law.lags for law in laws)):
         if state:
             sizes.append(f"{name} by {state * step:.3g}")
@@ -96,6 +99,7 @@ def reaction(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
 
 
 def saturation(log: Log, laws: Sequence[Law]) -> dict[str, str]:
+    """The inputs that rest at a limit."""
     found = []
     for name, u, law in zip(log.names[log.n :], log.u.T, laws):
         sides = [u[u <= law.limits[0]], u[u >= law.limits[1]]]
@@ -110,8 +114,9 @@ def saturation(log: Log, laws: Sequence[Law]) -> dict[str, str]:
 
 
 def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
-    """Feedforward and drift."""
-    faults, log = {}, smoothed.log
+    """The inputs whose laws have feedforward, and those whose gains drift."""
+    faults = {}
+    log = smoothed.log
     if not smoothed.is_testable:
         return dict.fromkeys(["drift", "feedforward"] if log.r.any() else ["drift"], TOO_POOR)
     if ahead := [log.names[log.n + j] for j, law in enumerate(laws) if law.feedforward]:
@@ -122,7 +127,8 @@ def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     changes = []
     for j, law in enumerate(laws):
         if law.change is not None:
-            row, (before, after) = law.change, smoothed.gains_around_change(law, j)
+            row = law.change
+            before, after = smoothed.gains_around_change(law, j)
             where = f"t = {check.stamp(log.t[row])}"
             if len(log.recordings) > 1:
                 ends = np.cumsum([len(recording.t) for recording in log.recordings])
@@ -139,73 +145,37 @@ def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     return faults
 
 
-def offsets(windows: Windows, smoothed: Smoothed, laws: Sequence[Law]) -> tuple[dict[str, str], Array | None]:
-    """Also any offsets x̄ and ū, from c = −A x̄ − B ū and d = F x̄ + ū."""
-    log, n, m, noise = windows.log, windows.log.n, windows.log.m, windows.noise.variance
-    plant = of_plant = windows.regression(windows.regressors, noise, MOST_NOISE_SHARE)
-    if of_plant is None:  # B cannot be fitted, so take the closed loop, and whatever drives it
-        drives = column_space(windows.sums(np.hstack([log.w, log.r])[windows.steps.rows]))
-        Z = np.hstack([windows.regressors[:, :n], drives, windows.duration])
-        plant = windows.regression(Z, noise, MOST_NOISE_SHARE)
-    designs = [smoothed.regression(law, j) for j, law in enumerate(laws)]
-    if plant is None or not smoothed.is_testable or not all(has_independent_columns(Z) for Z, _ in designs):
-        return {"offset": TOO_POOR}, None
-    fits = [BlockRegression.of(Z, y[:, None], smoothed.position).left_out[:, :, 0] for Z, y in designs]
-    F, d = np.stack([-fit[:, :n] for fit in fits], axis=1), np.stack([fit[:, -1] for fit in fits], axis=1)
-    size, estimates = column_spreads(np.hstack([log.x, log.u])), []
-    for theta, F_b, d_b in zip(plant.left_out, F, d):
-        B = theta[n:-1].T if of_plant else np.zeros((n, m))
-        system = np.block([[-theta[:n].T, -B], [F_b, np.eye(m)]]) * size
-        rows = column_norms(system.T)
-        estimates.append(np.linalg.lstsq(system / rows[:, None], np.append(theta[-1], d_b) / rows)[0])
-    # An offset can be plain in c or d, and yet hard to assign to a channel.
-    c = plant.left_out[:, -1] * norm(windows.duration) / column_norms(windows.rise)
-    found = np.hstack([estimates, c, d / size[n:]])
-    scores = np.abs(found.mean(axis=0)) / (jackknife_error(found) + _LEAST_OFFSET / SIGNIFICANT)
-    if scores.max() < SIGNIFICANT:
-        return {}, None
-    named = np.flatnonzero(scores[: n + m] >= min(_NAMED_OFFSET, scores[: n + m].max()))
-    values = np.mean(estimates, axis=0) * size
-    sizes = ", ".join(f"{values[k]:.3g} on {log.names[k]}" for k in named)
+def offsets(log: Log, found: Offsets | None) -> dict[str, str]:
+    """The offsets of [x, u], if they are significant. ``found`` is None if the log is too poor to fit them."""
+    if found is None:
+        return {"offset": TOO_POOR}
+    if not found.is_significant:
+        return {}
+    named = np.flatnonzero(found.scores >= min(_NAMED_OFFSET, found.scores.max()))
+    sizes = ", ".join(f"{found.values[k]:.3g} on {log.names[k]}" for k in named)
     text = f"The log has an offset, or another operating point than zero: {sizes}."
-    if len(named) < n + m:
-        text += f" The other channels' are within their errors: {numbers(np.delete(values, named), '.1g')}."
-    return {"offset": text + REMEDY}, values
+    others = np.delete(found.values, named)
+    if len(others):
+        text += f" The other channels' are within their errors: {numbers(others, '.1g')}."
+    return {"offset": text + REMEDY}
 
 
 def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str, str]:
-    """A right plant leaves only noise and disturbances, which neither the past nor the excitation can predict."""
-    log, rows = windows.log, windows.steps.rows
+    """A given plant that the log contradicts, by the state whose equation is worst, and the likely cause."""
     if len(windows.rise) < FEWEST_TO_TEST:
         return {"plant": TOO_POOR}
-    rates, residual = log.sampling.rates(plant.A, np.hstack(plant.B)), windows.left_by(plant)
-    # A delay of the inputs that is too short to be corrected is no fault of the plant's.
-    of_delay = windows.sums(log.u[rows + 1] - log.u[rows]) @ rates[log.n :] * log.sampling.step
-    delay = np.sum(of_delay * residual, axis=0) / column_norms(of_delay) ** 2
-    residual = residual - of_delay * np.clip(delay, -LEAST_SHIFT, LEAST_SHIFT)
-    misfit = windows.share(residual)
-    # Each block's sum of products with the sample before the window, and with the probing and the reference.
-    before = np.maximum(rows[windows.first_steps] - 1, 0)
-    predictors = np.hstack([log.x[before], log.u[before], windows.sums(np.hstack([log.w, log.r])[rows])])
-    blocks = np.eye(BLOCKS)[block_of(windows.position)]
-    sums = np.stack([blocks.T @ (predictors * column[:, None]) for column in residual.T], axis=1)
-    is_predicted = np.any(np.abs(sums.sum(axis=0)) > SIGNIFICANT * BLOCKS**0.5 * sums.std(axis=0, ddof=1), axis=1)
-    # A short transient fills too few blocks for that test, but then most of the residual is predicted.
-    left = residual - predictors @ least_squares(predictors, residual)
-    is_predicted |= column_norms(left) < column_norms(residual) / 2
-    # The best plant absorbs part of a bend, so there the true one fits somewhat worse.
-    factor = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
-    allowed = np.maximum(factor * windows.misfit, INTEGRATION_ERROR)
-    if (is_wrong := is_predicted & (misfit > allowed)).any():  # a second account takes a pass over the log
-        is_wrong &= windows.is_beyond(windows.noise, misfit) | windows.is_beyond(Noise(log, rates), misfit)
-    if not is_wrong.any():
+    found = plant_misfit(windows, plant, bend)
+    if not found.is_wrong.any():
         return {}
-    k = int(np.argmax(misfit * is_wrong))
+    k = int(np.argmax(found.shares * found.is_wrong))
+    of_given = found.shares[k]
+    of_best = windows.misfit[k]
     text = (
-        f"The log contradicts the given plant, which leaves {misfit[k]:.1%} of the motion of x[{k}] unexplained where "
-        f"the best plant leaves {windows.misfit[k]:.1%}. "
+        f"The log contradicts the given plant, which leaves {of_given:.1%} of the motion of x[{k}] unexplained where "
+        f"the best plant leaves {of_best:.1%}. "
     )
-    return {"plant": text + _why_contradicted(windows, rates, residual[:, k], k, misfit[k] - windows.misfit[k])}
+    cause = _why_contradicted(windows, found.rates, found.residual[:, k], k, excess=of_given - of_best)
+    return {"plant": text + cause}
 
 
 def _is_integral_action(windows: Windows, rates: Array, residual: Array, k: int, others: Array) -> bool:
@@ -229,6 +199,7 @@ def _why_contradicted(windows: Windows, rates: Array, residual: Array, k: int, e
 
 
 def nonlinear(windows: Windows, is_excited: bool) -> tuple[dict[str, str], Bend | None]:
+    """A plant that is not linear. Also the bend that was fitted, if the log allows one."""
     if (bend := bend_of(windows) if is_excited else None) is None:
         return {"nonlinear": TOO_POOR if is_excited else _NOT_EXCITED}, None
     sizes = ", ".join(f"{share:.1%} of the motion of x[{k}]" for k, share in enumerate(bend.shares) if share)
@@ -269,6 +240,7 @@ def unexplained(windows: Windows) -> dict[str, str]:
 
 
 def unlogged_probing(log: Log, smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
+    """A smooth part of an input that its law does not explain."""
     shares = [smoothed.needs_a_fault(j) * smooth_share(*sample_residual(log, law, j)) for j, law in enumerate(laws)]
     if not max(shares) or any(law.change is not None for law in laws):  # drift leaves a smooth part too
         return {}

@@ -82,15 +82,19 @@ class Smoothed:
     """
 
     def __init__(self, log: Log, noise: Noise, cut: Array) -> None:
-        self.log, self._noise, self.width = log, noise, natural_width(log, 2 * FEWEST_WINDOWS)
-        self.shape, self._cut = window_shape(self.width) / window_shape(self.width).sum(), cut
+        self.log = log
+        self._noise = noise
+        self.width = natural_width(log, 2 * FEWEST_WINDOWS)
+        self.shape = window_shape(self.width) / window_shape(self.width).sum()
+        self._cut = cut
         self.x, self.u, self.w, self.r = (
             correlate1d(each, self.shape, axis=0) for each in (log.x, log.u + cut, log.w, log.r)
         )
         self.reach = min(log.longest // 20, LAGS[-1])  # the longest lag that is tried
         rows = log.rows(*[self.reach + self.width // 2 + 2] * 2)
         stride = max(self.width // OVERLAP, len(rows) // _MOST_WINDOWS, 1)
-        self.rows, self.position = rows[::stride], np.arange(len(rows))[::stride] / max(len(rows), 1)
+        self.rows = rows[::stride]
+        self.position = np.arange(len(rows))[::stride] / max(len(rows), 1)
         self._independent = min(len(self.rows), 2 * len(rows) / self.width)  # a window's weight lies in half of it
         # The gains for the noise come from every row, since a transient may be over before ``rows`` begin.
         error = np.column_stack([self.x - self.r, np.ones(len(log.t))])[::stride]
@@ -106,7 +110,7 @@ class Smoothed:
         return bool(np.linalg.norm(noise / scale @ np.linalg.pinv(error / scale), 2) ** 2 < MOST_NOISE_SHARE)
 
     def regression(self, law: Law, j: int) -> tuple[Array, Array]:
-        """Z and y. Z starts with the error, and ends with a constant."""
+        """Z and y of input j's law. Z starts with the error x − r, and ends with a constant."""
         feedback, error, ahead = law.terms(self, j, self.rows)
         drifts = [] if law.change is None else [self.rows >= law.change, self.position, self.position**2]
         changes = [error * drift[:, None] for drift in drifts]
@@ -117,7 +121,7 @@ class Smoothed:
         return y - Z @ least_squares(Z, y)
 
     def misfit(self, law: Law, j: int) -> float:
-        """The mean square, allowing for what the unknowns fit by chance."""
+        """The mean square that the law leaves, allowing for what its unknowns fit by chance."""
         Z, y = self.regression(law, j)
         if Z.shape[1] > self._independent / 2:
             return np.inf
@@ -127,8 +131,10 @@ class Smoothed:
     def _is_smooth(self, law: Law, j: int) -> bool:
         """Whether the misfit is well above that of white noise, such as the sensors'."""
         theta = least_squares(*self.regression(law, j))[: self.log.n]
-        (now, error, _), (then, next_error, _) = (law.terms(self.log, j, self.rows + k) for k in (0, 1))
-        now, then = now + self._cut[self.rows, j], then + self._cut[self.rows + 1, j]
+        now, error, _ = law.terms(self.log, j, self.rows)
+        then, next_error, _ = law.terms(self.log, j, self.rows + 1)
+        now = now + self._cut[self.rows, j]
+        then = then + self._cut[self.rows + 1, j]
         white = np.mean((then - now - (next_error - error) @ theta) ** 2) / 2 * np.sum(self.shape**2)
         return self.misfit(law, j) > _PRICE * (white + LEAST_MISFIT**2 * self.u[self.rows, j].var())
 
@@ -152,6 +158,7 @@ class Smoothed:
         return min(laws, key=lambda law: self._priced(law, j, beside_lags if law.feedforward else self._of_noise[j]))
 
     def _priced(self, law: Law, j: int, of_noise: float) -> float:
+        """The law's mean square, times a price for each of its faults."""
         # Other signals can stand in for noisy sensors, which earns a fault nothing.
         misfit = max(self.misfit(law, j), of_noise**2)
         faults = len(set(law.lags) - {0}) + (0 if law.change is None else 1)
@@ -197,7 +204,8 @@ class Smoothed:
     def _drifting(self, law: Law, j: int) -> Law:
         """The law with drift, whose step is at the row where it explains most."""
         Z, y = self.regression(replace(law, change=None), j)
-        basis, error = column_space(Z), Z[:, : self.log.n] / column_norms(Z[:, : self.log.n])
+        basis = column_space(Z)
+        error = Z[:, : self.log.n] / column_norms(Z[:, : self.log.n])
         # For every row at once: the normal equations of the error before it, with Z projected out.
         overlap = np.cumsum(error[:, :, None] * basis[:, None], axis=0)
         gram = np.cumsum(error[:, :, None] * error[:, None], axis=0) - overlap @ overlap.mT
@@ -209,7 +217,8 @@ class Smoothed:
     def gains_around_change(self, law: Law, j: int) -> list[Array]:
         """Input j's row of F, before the change and after it."""
         Z, y = self.regression(replace(law, change=None), j)
-        is_after, n = (self.rows >= law.change)[:, None], self.log.n
+        is_after = (self.rows >= law.change)[:, None]
+        n = self.log.n
         theta = least_squares(np.hstack([np.where(is_after, Z[:, :n], 0.0), Z]), y)
         return [-theta[n : 2 * n], -theta[n : 2 * n] - theta[:n]]
 

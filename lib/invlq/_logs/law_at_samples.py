@@ -24,13 +24,13 @@ def sample_residual(log: Log, law: Law, j: int) -> tuple[Array, Array]:
 
 
 def sample_regression(log: Log, law: Law, j: int, rows: Array) -> tuple[Array, Array]:
-    """Z and y at these samples themselves, without drift."""
+    """Z and y of input j's law at these samples themselves, without drift. Z ends with a constant."""
     feedback, error, ahead = law.terms(log, j, rows)
     return np.column_stack([error, ahead, np.ones(len(rows))]), feedback
 
 
 def windowed_law(windows: Windows, law: Law, j: int) -> list[Array]:
-    """The same, summed under the plant's windows. Rows at a limit count as zero."""
+    """Z and y of input j's law, summed under the plant's windows. Rows at a limit count as zero."""
     log = windows.log
     rows = np.clip(windows.steps.rows, law.margins[0], len(log.t) - 1 - law.margins[1])
     table = np.column_stack(sample_regression(log, law, j, rows)) * law.is_free(log.u[rows, j])[:, None]
@@ -39,8 +39,10 @@ def windowed_law(windows: Windows, law: Law, j: int) -> list[Array]:
 
 def whole_lags(log: Log, plain: Law, j: int) -> Law:
     """The law at the whole lags that fit the samples themselves best."""
-    reach, best = _whole_reach(log), np.zeros(3)
-    shifts, rows = sorted(range(-reach, reach + 1), key=abs), _some_rows(log, plain, j)
+    reach = _whole_reach(log)
+    best = np.zeros(3)
+    shifts = sorted(range(-reach, reach + 1), key=abs)
+    rows = _some_rows(log, plain, j)
 
     def at(lags: Array) -> Law:
         return replace(plain, lags=Lags(*lags.tolist()))
@@ -59,7 +61,8 @@ def exact_lags(log: Log, plain: Law, j: int, noise: Noise) -> Law:
     A speed that is a difference of positions is mostly noise, and smoothing removes the trace that this leaves in the
     input. At the right lags that trace is explained too, so less is left than the sensor noise would leave.
     """
-    lagged, rows = whole_lags(log, plain, j), _some_rows(log, plain, j)
+    lagged = whole_lags(log, plain, j)
+    rows = _some_rows(log, plain, j)
     misfit, gain = _sample_fit(log, lagged, j, rows)
     as_logged, plain_gain = _sample_fit(log, plain, j, rows)
     of_noise = noise.in_law(plain_gain, j, np.ones(1))

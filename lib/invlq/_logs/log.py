@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,15 @@ from .._signals.sampling import in_time_of, sampling_of
 from .excitation import check_excitation
 from .step_equations import StepIntegrals
 
-_FEWEST_LEVELS = 6  # a signal with fewer is switched, as by a relay, and not rounded
+_LEAST_ROUNDED_RANGE = 6  # times its smallest step; a signal with less is switched, as by a relay, and not rounded
+
+
+class Levels(NamedTuple):
+    """How one column is rounded."""
+
+    spacing: float  # of its levels, or zero if it is not rounded
+    runs: Array  # the lengths of the runs of rows on one level
+    shares: Array  # of the rows, that are in runs of each length
 
 
 class Log:
@@ -26,15 +34,18 @@ class Log:
     """
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
-        self.recordings, self.sampling = list(recordings), sampling_of(recordings)
-        self.n, self.input_sizes = recordings[0].n_states, recordings[0].input_sizes
+        self.recordings = list(recordings)
+        self.sampling = sampling_of(recordings)
+        self.n = recordings[0].n_states
+        self.input_sizes = recordings[0].input_sizes
         self.m = sum(self.input_sizes)
         self.has_probe = all(recording.probe is not None for recording in recordings)
         self.t = np.concatenate([recording.t for recording in recordings])
         self._table = np.vstack([_channels(recording) for recording in recordings])
         self.x, self.u, self.w, self.r = self.split(self._table)
         self.names = channel_names(recordings[0], "x")
-        self.segments, first = [], 0
+        self.segments = []
+        first = 0
         for recording in recordings:
             self.segments += [slice(first + part.start, first + part.stop) for part in recording.segments]
             first += len(recording.t)
@@ -43,7 +54,8 @@ class Log:
     def of(cls, recording: Any, plant: Plant | None = None, discrete: bool | None = None) -> "Log":
         """Check what the user gave. The log takes the kind of time of the plant, if one is given."""
         recordings = as_recordings(recording)
-        n, sizes = recordings[0].n_states, recordings[0].input_sizes
+        n = recordings[0].n_states
+        sizes = recordings[0].input_sizes
         if plant is not None:
             check.instance(plant, Plant, "plant")
             if (plant.n_states, plant.input_sizes) != (n, sizes):
@@ -63,7 +75,10 @@ class Log:
 
     @cached_property
     def regressors(self) -> Array:
-        """Those of each step, for `Sampling.rates`. Beside a held u = −F x, the integral ∫x would give Δx away."""
+        """The regressors of each step, for `Sampling.rates`.
+
+        With held inputs they take x at the start of the step. Beside a held u = −F x, ∫x would give Δx away.
+        """
         steps = self.steps
         if not self.sampling.hold:
             return steps.Z
@@ -71,25 +86,18 @@ class Log:
         return np.hstack([start, steps.Z[:, self.n :]])
 
     @cached_property
-    def levels(self) -> list[tuple[float, Array, Array]]:
-        """For each column of [x, u]: the spacing of its levels, the lengths of runs on one, and their shares."""
-        found = []
-        for column in self._table[:, : self.n + self.m].T:
-            changes = np.abs(np.diff(column))
-            ends = np.flatnonzero(changes)
-            spacing = changes[ends].min(initial=np.inf)
-            # A rounded signal has many levels, and often moves to the next one.
-            is_rounded = np.ptp(column) > _FEWEST_LEVELS * spacing and np.sum(changes[ends] < 1.5 * spacing) > 2
-            runs, counts = np.unique(np.diff(ends, prepend=-1, append=len(changes)), return_counts=True)
-            found.append((spacing if is_rounded else 0.0, runs, runs * counts / len(column)))
-        return found
+    def levels(self) -> list[Levels]:
+        """How each column of [x, u] is rounded."""
+        return [_levels(column) for column in self._table[:, : self.n + self.m].T]
 
     @cached_property
     def roughness(self) -> tuple[Array, Array]:
         """For each input, the variance of the white part that its plain law leaves; and the (n, m) gains of those."""
         signals = np.hstack([self.x - self.r, self.w, np.ones((len(self.t), 1))])
-        changes = np.diff(self.u - signals @ (theta := least_squares(signals, self.u)), axis=0)
-        return np.maximum(-np.mean(changes[1:] * changes[:-1], axis=0), 0.0), theta[: self.n]
+        theta = least_squares(signals, self.u)
+        changes = np.diff(self.u - signals @ theta, axis=0)
+        white = -np.mean(changes[1:] * changes[:-1], axis=0)  # successive differences of white noise share −σ²
+        return np.maximum(white, 0.0), theta[: self.n]
 
     @cached_property
     def lack_of_excitation(self) -> ExcitationError | None:
@@ -109,12 +117,12 @@ class Log:
         return np.concatenate([np.arange(part.start + before, part.stop - after) for part in self.segments])
 
     def less(self, offsets: Array) -> "Log":
-        """With the offsets of [x, u] taken out."""
+        """The log with the offsets of [x, u] taken out."""
         table = self._table - np.append(offsets, np.zeros(len(offsets)))
         return self._rebuilt(np.arange(len(table)), table, flip_hold=False)
 
     def aligned(self, lateness: Array, flip_hold: bool = False) -> "Log":
-        """With each channel moved back by its lateness, in samples. The rows that a channel then lacks are lost."""
+        """The log with each channel moved back by its lateness, in samples. Rows that a channel then lacks are lost."""
         if not lateness.any() and not flip_hold:
             return self
         rows = self.rows(*margins(-lateness))
@@ -135,22 +143,26 @@ class Log:
 
     def _rebuilt(self, rows: Array, table: Array, flip_hold: bool) -> "Log":
         """A log with these values at these rows, in recordings like those that the rows came from."""
-        recordings, first = [], 0
+        recordings = []
+        first = 0
         for old in self.recordings:
             own = slice(*np.searchsorted(rows, [first, first + len(old.t)]))
-            kept, first = rows[own] - first, first + len(old.t)
+            kept = rows[own] - first
+            first = first + len(old.t)
             if len(kept) < 2:
                 continue
             x, u, w, r = self.split(table[own])
-            changes = {
-                "t": old.t[kept],
-                "x": x,
-                "u": split_into(u, self.input_sizes, axis=1),
-                "probe": None if old.probe is None else split_into(w, self.input_sizes, axis=1),
-                "reference": None if old.reference is None else r,
-                "breaks": sorted(set(np.searchsorted(kept, old.breaks).tolist()) - {0, len(kept)}),
-            }
-            recordings.append(old._with(**changes, hold=old.hold != flip_hold, notes=list(old.notes)))
+            recording = old._with(
+                t=old.t[kept],
+                x=x,
+                u=split_into(u, self.input_sizes, axis=1),
+                probe=None if old.probe is None else split_into(w, self.input_sizes, axis=1),
+                reference=None if old.reference is None else r,
+                breaks=sorted(set(np.searchsorted(kept, old.breaks).tolist()) - {0, len(kept)}),
+                hold=old.hold != flip_hold,
+                notes=list(old.notes),
+            )
+            recordings.append(recording)
         if not recordings:
             raise ExcitationError("No samples are left at this delay.")
         return Log(recordings)
@@ -160,6 +172,16 @@ def _channels(recording: Recording) -> Array:
     w = recording.probe or [np.zeros_like(u_i) for u_i in recording.u]
     r = np.zeros_like(recording.x) if recording.reference is None else recording.reference
     return np.hstack([recording.x, *recording.u, *w, r])
+
+
+def _levels(column: Array) -> Levels:
+    changes = np.abs(np.diff(column))
+    ends = np.flatnonzero(changes)
+    spacing = changes[ends].min(initial=np.inf)
+    has_many_levels = np.ptp(column) > _LEAST_ROUNDED_RANGE * spacing
+    is_rounded = has_many_levels and np.sum(changes[ends] < 1.5 * spacing) > 2  # it often moves to the next level
+    runs, counts = np.unique(np.diff(ends, prepend=-1, append=len(changes)), return_counts=True)
+    return Levels(spacing if is_rounded else 0.0, runs, runs * counts / len(column))
 
 
 def check_reference(recordings: Sequence[Recording], states: int) -> None:

@@ -6,21 +6,23 @@ from typing import Any
 import numpy as np
 
 from .._base.linalg import EPS, Array
-from .log import Log
+from .log import Levels, Log
 
 _OUTLIER = 8  # times the median residual, which is over five deviations of Gaussian noise
 _MOST_ROWS = 20_000  # more would not sharpen that median
 _SLOW = 0.5  # pole per step, below which a covariance shows too little of the noise to be scaled up
 _CHANCE = 3.0  # standard errors of that covariance
+_LONG_RUN = 3.0  # a long run on one level may leave q²/4 where rounding leaves q²/12
 _NEED = 1.4  # times what the noise could leave, which is twice its mean square
 
 
 def needs_a_fault(misfit: Any, of_noise: Any) -> Any:
+    """Whether a misfit is clearly more than the noise could leave. Both are root mean squares."""
     return misfit > _NEED * of_noise
 
 
 class Noise:
-    """From the residuals of the plant's regression, with these ``rates`` on `Log.regressors`.
+    """The noise of a log, from what the plant's regression leaves with these ``rates`` on `Log.regressors`.
 
     White noise v on a state whose pole per step is φ leaves v[k + 1] − φ v[k]. That has the variance (1 + φ²) σ², and
     at lag one the covariance −φ σ². ``variance`` is the estimate of σ², to take its bias out of a fit. Tests use the
@@ -28,51 +30,90 @@ class Noise:
     """
 
     def __init__(self, log: Log, rates: Array) -> None:
-        self._log, self._per_step, steps = log, rates * log.steps.typical, log.steps
-        pole = 1 + self._per_step.diagonal() if log.sampling.hold else np.ones(log.n)
-        moving = np.flatnonzero(np.any(steps.rise.T.copy(), axis=0) | ~steps.rise.any())
-        residuals, count = (steps.rise - log.regressors @ rates).T.take(moving, axis=1), len(moving)
-        residuals -= residuals.mean(axis=1, keepdims=True)
-        # The covariance leaves outliers out, such as the error of integration in a sharp transient.
-        usual = np.median(np.abs(residuals[:, :: count // _MOST_ROWS + 1]), axis=1, keepdims=True)
-        kept = residuals * (np.abs(residuals) <= _OUTLIER * usual)
-        shown = np.maximum(-np.sign(pole) * ((kept[:, 1:] * kept[:, :-1]) @ (np.diff(steps.rows[moving]) == 1)), 0.0)
-        self.variance = shown / np.maximum(np.abs(pole), _SLOW) / steps.total
-        self._of_a_step = np.mean(residuals**2, axis=1)
-        bound = (shown / count + _CHANCE * self._of_a_step / count**0.5) / (np.abs(pole) + EPS)
-        self._most = np.minimum(bound, self._of_a_step / (1 + pole**2))
+        self._log = log
+        self._per_step = rates * log.steps.typical
+        pole = 1 + self._per_step.diagonal() if log.sampling.hold else np.ones(log.n)  # φ
+
+        rows, residuals = _residuals_of_moving_steps(log, rates)
+        count = len(rows)
+        self._of_a_step = np.mean(residuals**2, axis=1)  # at least (1 + φ²) σ²
+        products = _sum_of_successive_products(rows, residuals)  # count · (−φ σ²)
+        shown = np.maximum(-np.sign(pole) * products, 0.0)
+        self.variance = shown / np.maximum(np.abs(pole), _SLOW) / log.steps.total
+
+        # The covariance and the variance each give an upper bound on σ².
+        by_chance = _CHANCE * self._of_a_step / count**0.5
+        by_covariance = (shown / count + by_chance) / (np.abs(pole) + EPS)
+        by_variance = self._of_a_step / (1 + pole**2)
+        self._most = np.minimum(by_covariance, by_variance)
 
     def summed(self, shape: Array, share: float = 1.0) -> Array:
-        """For each column of [x, u], the most variance of its errors in a sum with these weights.
+        """For each column of [x, u], the most variance of its errors in a sum with the weights ``shape``.
 
-        Only this ``share`` of the white noise counts. Rounding to a grid q leaves q²/12, and a run of rows on one
-        level shares its error, which then does not average out. A long run may leave q²/4, three times as much.
+        That is the larger of what white noise leaves, of which only this ``share`` counts, and what rounding leaves.
         """
-        most = np.append(share * self._most * np.sum(shape**2), np.zeros(self._log.m))
-        for k, (spacing, runs, rows) in enumerate(self._log.levels):
-            on_one_level = 3 * np.sum(shape) ** 2 + np.sum(np.abs(shape)) ** 2 * len(shape) / runs
-            most[k] = max(most[k], spacing**2 / 12 * rows @ np.minimum(runs * np.sum(shape**2), on_one_level))
-        return most
+        on_states = share * self._most * np.sum(shape**2)
+        of_white_noise = np.append(on_states, np.zeros(self._log.m))
+        of_rounding = [_summed_rounding(levels, shape) for levels in self._log.levels]
+        return np.maximum(of_white_noise, of_rounding)
 
     @cached_property
     def unseen(self) -> Array:
         """For each input, the share of the white noise that its controller did not see. Only that stays in its law."""
         left, gains = self._log.roughness
-        return left / np.maximum(self._most @ gains**2, left + np.finfo(float).tiny)
+        if_none_seen = self._most @ gains**2
+        return left / np.maximum(if_none_seen, left + np.finfo(float).tiny)
 
     def in_law(self, gain: Array, j: int, shape: Array) -> float:
         """The root mean square that the noise could leave of input j's law, under a window of this shape."""
-        return float(np.append(gain**2, np.eye(self._log.m)[j]) @ self.summed(shape, self.unseen[j])) ** 0.5
+        factors = np.append(gain**2, np.eye(self._log.m)[j])  # on the variances of [x, u]
+        return float(factors @ self.summed(shape, self.unseen[j])) ** 0.5
 
     @cached_property
     def _from_inputs(self) -> Array:
         """The variance per step that noise on the inputs adds to each state, where it acts like a white disturbance."""
-        log, on_inputs = self._log, self._log.roughness[0]
+        log = self._log
+        on_inputs, _ = log.roughness
         if not log.sampling.hold:  # and so does a jump of a smooth input, which may be anywhere within its step
             on_inputs = np.mean(np.diff(log.u, 2, axis=0) ** 2, axis=0) / 6
         return np.minimum(on_inputs @ self._per_step[log.n :] ** 2, self._of_a_step)
 
     def in_plant(self, shape: Array) -> Array:
-        """As `in_law`, of each state's equation."""
+        """The root mean square that the noise could leave of each state's equation, under a window of this shape."""
         of_rise = self.summed(np.diff(shape, prepend=0, append=0))[: self._log.n]
-        return np.sqrt(of_rise + self.summed(shape) @ self._per_step**2 + self._from_inputs * np.sum(shape**2))
+        of_regressors = self.summed(shape) @ self._per_step**2
+        of_inputs = self._from_inputs * np.sum(shape**2)
+        return np.sqrt(of_rise + of_regressors + of_inputs)
+
+
+def _residuals_of_moving_steps(log: Log, rates: Array) -> tuple[Array, Array]:
+    """The rows at which some state moves, and each state's centred residuals there. Rows at rest are no evidence."""
+    steps = log.steps
+    moves = np.any(steps.rise.T.copy(), axis=0)  # the copy makes this several times faster
+    moving = np.flatnonzero(moves) if moves.any() else np.arange(steps.total)
+    residuals = (steps.rise - log.regressors @ rates).T.take(moving, axis=1)
+    residuals -= residuals.mean(axis=1, keepdims=True)
+    return steps.rows[moving], residuals
+
+
+def _sum_of_successive_products(rows: Array, residuals: Array) -> Array:
+    """Σ e[k] e[k + 1] for each state. It leaves outliers out, such as the error of integration in a sharp transient."""
+    stride = len(rows) // _MOST_ROWS + 1
+    usual = np.median(np.abs(residuals[:, ::stride]), axis=1, keepdims=True)
+    kept = residuals * (np.abs(residuals) <= _OUTLIER * usual)
+    are_neighbours = np.diff(rows) == 1
+    return (kept[:, 1:] * kept[:, :-1]) @ are_neighbours
+
+
+def _summed_rounding(levels: Levels, shape: Array) -> float:
+    """The variance that rounding leaves of one column, in a sum with the weights ``shape``.
+
+    Rounding to a grid q leaves q²/12 in each row. A run of rows on one level shares its error, which then does not
+    average out.
+    """
+    of_a_row = levels.spacing**2 / 12
+    if_runs_are_short = levels.runs * np.sum(shape**2)
+    within_a_run = _LONG_RUN * np.sum(shape) ** 2
+    across_its_ends = np.sum(np.abs(shape)) ** 2 * len(shape) / levels.runs
+    if_runs_are_long = within_a_run + across_its_ends
+    return float(of_a_row * levels.shares @ np.minimum(if_runs_are_short, if_runs_are_long))

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.linalg import EPS, Array, column_norms, least_squares, norm
 from .._game.plant import Plant
-from .block_regression import BlockRegression, is_significant, jackknife_error, predicted
+from .block_regression import BLOCKS, BlockRegression, is_significant, jackknife_error, predicted
 from .feedback_law import LAGS, MOST_NOISE_SHARE
 from .log import Log, at_lag, margins
 from .windows import Windows, is_long_enough
@@ -31,7 +31,8 @@ def plant_lateness(windows: Windows) -> tuple[Array, bool] | None:
     log, width = windows.log, windows.width
     groups = _groups(log)
     # The linear estimate fails for a long delay, which leaves a large misfit. A discrete plant has only whole ones.
-    is_discrete, lateness = log.sampling.dt is not None, 0 * groups[0]
+    is_discrete = log.sampling.dt is not None
+    lateness = 0 * groups[0]
     if is_discrete or windows.misfit.max() > _EXPLAINED / 2:
         lateness = _scanned(log, width, groups)
     for _ in range(0 if is_discrete else _MOST_ROUNDS):
@@ -58,11 +59,13 @@ def _scanned(log: Log, width: int, groups: Sequence[Array]) -> Array:
     """The one whole shift, of the states or of an input, that halves the misfit; or none."""
     sample = log.head(_SCANNED_SAMPLES)
     width = min(width, sample.longest // 8)
-    best, least = 0 * groups[0], Windows(sample, width).misfit.sum() / 2
+    best = 0 * groups[0]
+    least = Windows(sample, width).misfit.sum() / 2
     for group in groups[: 1 if log.m == 1 else 1 + log.m]:
         for shift in (sign * size for size in LAGS if size < sample.longest / 5 for sign in (1, -1)):
             if (misfit := Windows(sample.aligned(shift * group), width).misfit.sum()) < least:
-                best, least = shift * group, misfit
+                best = shift * group
+                least = misfit
     return best
 
 
@@ -75,7 +78,8 @@ def _push(log: Log) -> Array:
 
 def _with_rate_of_push(windows: Windows) -> tuple[Array, BlockRegression | None]:
     """The plant's regressors with the terms in u̇ last, and their fit if the log is good enough for one."""
-    rows, push = windows.steps.rows, _push(windows.log)
+    rows = windows.steps.rows
+    push = _push(windows.log)
     Z = np.hstack([windows.Z, windows.duration, windows.sums(push[rows + 1] - push[rows])])
     return Z, windows.regression(Z, windows.noise.variance, MOST_NOISE_SHARE) if is_long_enough(Z) else None
 
@@ -86,13 +90,17 @@ def can_test_lags(windows: Windows) -> bool:
 
 def _shift(windows: Windows, groups: Sequence[Array], known: Array) -> Array | None:
     """The lateness of the group that best accounts for the terms in u̇, if it is significant."""
-    n, m, (Z, fit) = windows.log.n, windows.log.m, _with_rate_of_push(windows)
+    n = windows.log.n
+    m = windows.log.m
+    Z, fit = _with_rate_of_push(windows)
     if fit is None:
         return None
-    B, terms = fit.left_out[:, n : n + m], -fit.left_out[:, -m:] / windows.steps.typical
+    B = fit.left_out[:, n : n + m]
+    terms = -fit.left_out[:, -m:] / windows.steps.typical
     blur = INTEGRATION_ERROR * np.outer(1 / column_norms(Z[:, -m:]), column_norms(windows.rise)) / windows.steps.typical
     weights = 1 / (jackknife_error(terms) ** 2 + blur**2)
-    best, most = None, 0.0
+    best = None
+    most = 0.0
     for k, group in enumerate(groups):
         if k > m and known.any() and not np.array_equal(known, group > 0):
             continue  # one late state is nearly a change of basis, so it would soak up whatever else is left
@@ -101,13 +109,16 @@ def _shift(windows: Windows, groups: Sequence[Array], known: Array) -> Array | N
         shifts = np.sum(weights * effect * terms, axis=(1, 2)) / np.where(information > 0, information, 1.0)
         gain = shifts.mean() ** 2 * information.mean() / (_CLEARLY_BETTER if k else 1)
         if is_significant(shifts, LEAST_SHIFT) and gain > most:
-            best, most = shifts.mean() * group, gain
+            best = shifts.mean() * group
+            most = gain
     return best
 
 
 def _rounded(lateness: Array, log: Log) -> tuple[Array, bool]:
     """Put half a sample down to the hold flag, and take nearly whole shifts as whole."""
-    n, sampling, states = log.n, log.sampling, _groups(log)[0]
+    n = log.n
+    sampling = log.sampling
+    states = _groups(log)[0]
     # Only differences matter, so the input that was shifted least is taken to be on time.
     lateness = lateness - min(lateness[n : n + log.m], key=abs)
     without = lateness - (-0.5 if sampling.hold else 0.5) * states
@@ -124,26 +135,47 @@ def _is_whole(value: Any) -> Array:
 def is_input_on_time(log: Log, j: int, lag: float, plant: Plant | None) -> bool | None:
     """Whether the plant obeys input j as logged, and not that of ``lag`` samples later. None if the log cannot tell.
 
-    Add the term β B_j (u_j[k + lag] − u_j[k]) Δt to each step's equation: β is 0 or 1. Disturbances move the later
-    input too, so β is found with what came before the step, the probing and the reference as instruments.
+    Add the term β B_j (u_j[k + lag] − u_j[k]) Δt to each step's equation: β is 0 if the input is on time, and 1 if not.
     """
-    steps, (before, after) = log.steps, margins([lag, -lag])
-    if any(np.allclose(column[steps.rows + 1], log.u[steps.rows, j], atol=0) for column in log.x.T):
-        return True  # a delay state holds that very input
+    beta = _share_of_later_input(log, j, lag, plant)
+    if beta is None:
+        return None
+    on_time = bool(beta.mean() < 0.5)
+    the_other_answer = 1 if on_time else 0
+    return on_time if is_significant(beta - the_other_answer, 0.0) else None
+
+
+def _share_of_later_input(log: Log, j: int, lag: float, plant: Plant | None) -> Array | None:
+    """The β of `is_input_on_time`, with each block left out in turn. None if the log does not determine it.
+
+    Disturbances move the later input too, so what came before the step, the probing and the reference are instruments.
+    """
+    steps = log.steps
+    if any(np.allclose(state[steps.rows + 1], log.u[steps.rows, j], atol=0) for state in log.x.T):
+        return np.zeros(BLOCKS)  # a delay state's equation is x[k + 1] = u[k], so it has β = 0 with no error
+
+    before, after = margins([lag, -lag])
     kept = np.isin(steps.rows, log.rows(before + 2, after + 1))
-    rows, Z, rise = steps.rows[kept], log.regressors[kept], steps.rise[kept]
+    rows = steps.rows[kept]
+    Z = log.regressors[kept]
+    rise = steps.rise[kept]
     later = (at_lag(log.u[:, j], rows, -lag) - log.u[rows, j])[:, None] * steps.duration[kept]
-    past = [signal[rows - k] for signal in (log.x, log.u) for k in (1, 2, before + 2)]
-    sources = np.hstack([*past, *(signal[rows + k] for signal in (log.w, log.r) for k in (0, after, -before))])
     if plant is None:
         regressors = np.hstack([Z, later])
     else:
         rates = log.sampling.rates(plant.A, np.hstack(plant.B))
-        regressors, rise = later, rise - Z @ rates
-    if (instruments := predicted(regressors, sources)) is None:
+        regressors = later
+        rise = rise - Z @ rates
+
+    past = [signal[rows - k] for signal in (log.x, log.u) for k in (1, 2, before + 2)]
+    from_outside = [signal[rows + k] for signal in (log.w, log.r) for k in (0, after, -before)]
+    instruments = predicted(regressors, np.hstack([*past, *from_outside]))
+    if instruments is None:
         return None
     theta = BlockRegression.of(regressors, rise, np.arange(len(rows)) / len(rows), instruments).left_out
-    B = (theta[:, log.n + j] if plant is None else rates[None, log.n + j]) / steps.sizes[: log.n]
-    beta = np.sum(B * theta[:, -1] / steps.sizes[: log.n], axis=1) / np.maximum(np.sum(B**2, axis=1), EPS**4)
-    on_time = bool(beta.mean() < 0.5)
-    return on_time if is_significant(beta - (1 if on_time else 0), 0.0) else None
+
+    # The later input's coefficients are β B_j, with each state in its own size.
+    sizes = steps.sizes[: log.n]
+    B_j = (theta[:, log.n + j] if plant is None else rates[None, log.n + j]) / sizes
+    of_later = theta[:, -1]
+    return np.sum(B_j * of_later / sizes, axis=1) / np.maximum(np.sum(B_j**2, axis=1), EPS**4)

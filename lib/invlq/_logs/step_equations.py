@@ -21,9 +21,12 @@ class StepIntegrals:
 
     def __init__(self, recordings: Sequence[Recording], places: Sequence[slice], typical: float) -> None:
         """``places`` are those of the recordings' segments in the whole log."""
-        self.n, self.typical = recordings[0].n_states, typical
+        self.n = recordings[0].n_states
+        self.typical = typical
         self.unknowns = self.n + sum(recordings[0].input_sizes)
-        tables, rows, remaining = [], [], iter(places)
+        tables = []
+        rows = []
+        remaining = iter(places)
         for recording in recordings:
             sampling = sampling_of([recording])
             for segment, place in zip(recording.segments, remaining):
@@ -38,7 +41,8 @@ class StepIntegrals:
                 f"Too few samples: there are {self.total} usable time steps, and a fit of {self.unknowns} unknowns "
                 f"needs at least {self.unknowns + _SPARE_STEPS}."
             )
-        self.table, self.rows = np.vstack(tables), np.concatenate(rows)
+        self.table = np.vstack(tables)
+        self.rows = np.concatenate(rows)
         self.Z, self.rise, self.duration = split_into(self.table, [self.unknowns, self.n, 1], axis=1)
         self.sizes = column_norms(self.Z)
 

@@ -35,7 +35,7 @@ def count_windows(steps: StepIntegrals, width: int) -> int:
 
 
 def natural_width(log: Log, fewest: int = FEWEST_WINDOWS) -> int:
-    """A few times the steps in which the inputs change by their own size, if that leaves enough windows."""
+    """The windows' width: a few times the steps in which the inputs change by their own size, if enough are left."""
     pace = np.median(column_norms(log.u - log.u.mean(axis=0)) / column_norms(np.diff(log.u, axis=0)))
     width = 2 ** round(math.log2(max(_WIDTH_PER_PACE * pace, _NARROWEST)))
     while width > 1 and count_windows(log.steps, width) < fewest:
@@ -48,7 +48,8 @@ class Windows:
 
     def __init__(self, log: Log, width: int) -> None:
         self.log, self.steps, self.width = log, log.steps, width
-        self._starts, self.shape = window_starts(self.steps, width), window_shape(width)
+        self._starts = window_starts(self.steps, width)
+        self.shape = window_shape(width)
         if not any(self._starts):
             raise ExcitationError(f"Too few samples: no segment has {width} steps.")
         self.position = self.steps.positions(self._starts, width)
@@ -57,12 +58,15 @@ class Windows:
         self.Z, self.rise, self.duration = split_into(self.sums(self.steps.table), sizes, axis=1)
 
     def sums(self, values: Array) -> Array:
-        """Of any rows that go with the steps."""
-        pairs = zip(self.steps.by_segment(values), self._starts)
-        return np.vstack([sliding_window_view(own, self.width, 0)[:: at.step] @ self.shape for own, at in pairs if at])
+        """The sum under each window, of values that have a row for each step."""
+        sums = []
+        for of_segment, starts in zip(self.steps.by_segment(values), self._starts):
+            if starts:
+                sums.append(sliding_window_view(of_segment, self.width, 0)[:: starts.step] @ self.shape)
+        return np.vstack(sums)
 
     def regression(self, Z: Array, noise: Array, most: float) -> BlockRegression | None:
-        """Of Δx on Z, which starts with ∫x, without the bias of white noise on x of these variances.
+        """Regress Δx on Z, which starts with ∫x, without the bias of white noise on x of these variances.
 
         That noise adds σ² Σ(φ Δt)² to each window's Gram matrix. None if it is over the share ``most`` of some
         direction, or if Z's columns are dependent.
