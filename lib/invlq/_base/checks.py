@@ -169,8 +169,13 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def for_each_player(value: Any, name: str, players: int) -> list[Any]:
+    """One entry per player, from a list of them or from one value for all."""
+    return per_player(value, name, players) if is_sequence(value) else [value] * players
+
+
 def step_sizes(value: Any, name: str, players: int) -> list[float | None]:
-    entries = per_player(value, name, players) if is_sequence(value) else [value] * players
+    entries = for_each_player(value, name, players)
     return [None if entry is None else positive(entry, label(name, i)) for i, entry in enumerate(entries)]
 
 

@@ -8,7 +8,7 @@ independent of how the condition is written.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -20,13 +20,16 @@ from .._game.condition import Condition
 from .._game.profile import Costs, Profile
 from .._inverse.fit import CostFit, costs_of
 from .._inverse.player_fit import PlayerFit
-from .intervals import DRAWS, CostIntervals, finished
+from .intervals import DRAWS, RawIntervals
 
 _NUDGE = 1e-3  # standard errors, for the derivative in z
-LEFT_BY_A_LOG, LEFT_BY_ROUNDING = 1e-6, 1e-9  # relative slope that is always allowed; a log is also integrated
+LEFT_BY_ROUNDING = 1e-9  # relative slope that is always allowed
+LEFT_BY_A_LOG = 1e-6  # the same for a log, which is also integrated
 _RANK_TOLERANCE = 1e-5  # above the error of derivatives by finite differences
-_MOST_STEPS, _HALVINGS = 30, 12  # few, since a step takes a Schur form for every entry of z
+_MOST_STEPS = 30  # few, since a step takes a Schur form for every entry of z
+_HALVINGS = 12  # of a step that loses stability
 _SETTLED = 1e-2  # standard errors
+ConditionOf = Callable[[Array], Condition]  # from an error z to the condition there, in fixed units
 
 
 @dataclass(frozen=True)
@@ -41,87 +44,142 @@ class Adjustment:
 
 
 def adjusted_intervals(
-    found: Adjustment, fit: CostFit, K: list[Array], at: Callable[[Array], Condition], method: str, **fields: Any
-) -> CostIntervals:
-    """The result for users. ``at`` is the ``condition_of`` of `adjust`. The costs are fitted at the adjusted gains."""
-    solution = replace(CostFit(at(found.z), fit.options).solution(K), method=method)
-    reach = ndtri((1 + fields["level"]) / 2)
+    found: Adjustment, fit: CostFit, K: list[Array], condition_of: ConditionOf, level: float, method: str
+) -> RawIntervals:
+    """The intervals and the test that an adjustment gives. The costs are fitted at the adjusted gains."""
+    solution = CostFit(condition_of(found.z), fit.options).solution(K, method)
+    reach = ndtri((1 + level) / 2)
     low = Costs.entrywise(lambda value, error: value - reach * error, found.costs, found.errors)
     high = Costs.entrywise(lambda value, error: value + reach * error, found.costs, found.errors)
-    draws = [at(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(found.z)))]
+
+    draws = [condition_of(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(found.z)))]
     draws = [draw for draw in draws if draw.covariance is None or draw.loop.is_stable]  # an average must exist
+
     # An equation between exact gains is not counted, as no error moves it. It is a test all the same if it fails.
     degrees = found.degrees_of_freedom or int(found.chi_square > 1)
-    fields |= {"degrees_of_freedom": degrees, "p_value": float(chdtrc(degrees or np.nan, found.chi_square))}
-    return finished(fit, solution, low, found.costs, high, draws, resamples=0, failures=0, **fields)
+    p_value = float(chdtrc(degrees or np.nan, found.chi_square))
+    return RawIntervals(solution, low, found.costs, high, level, draws, p_value, degrees)
 
 
-def adjust(
-    condition_of: Callable[[Array], Condition], size: int, fit: CostFit, allowed: float = LEFT_BY_A_LOG
-) -> Adjustment:
-    """``condition_of(z)`` is the condition at an error z of this size, in fixed units. ``fit`` is the one at z = 0."""
-    z, theta, first = np.zeros(size), list(fit.theta), None
+class _Equations(NamedTuple):
+    """The slopes near one z and θ, as g + J (z' − z) + M dθ = 0."""
+
+    g: Array
+    J: Array
+    M: Array
+
+
+class _Step(NamedTuple):
+    """The solution of those equations with the smallest z'."""
+
+    z: Array
+    change: Array  # dθ, along the determined directions
+    root: Array  # times its transpose, the covariance of that change
+    chi_square: float
+
+
+def adjust(condition_of: ConditionOf, size: int, fit: CostFit, allowed: float = LEFT_BY_A_LOG) -> Adjustment:
+    """Find the smallest error z, with this many entries, at which some costs of the structure are exact.
+
+    ``fit`` is the fit at z = 0, and ``allowed`` the relative slope that needs no error to explain it.
+    """
+    z = np.zeros(size)
+    theta = list(fit.theta)
     # Each player's weights move only in the directions that its gains determine.
     bases = [player.directions(own).determined for player, own in zip(fit.players, theta)]
-    counts, determined = [len(basis) for basis in bases], la.block_diag(*bases).T
+    determined = la.block_diag(*bases).T
+    attempts = []
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)
         players = [player.at(condition) for player in fit.players]
         nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
-        g, J, M = _linearized(condition, nudged, players, theta)
-        # J z has the covariance J Jᵀ, and W makes that the identity.
-        W = np.linalg.inv(triangular_factor(np.vstack([J.T, allowed * np.eye(len(g))]))).T
-        goal, step, solver, chi_square = _solved(W @ g, W @ J, W @ M @ determined, z)
-        changes, roots = split_into(step, counts, axis=0), split_into(solver, counts, axis=0)
-        theta = [own + change @ basis for own, change, basis in zip(theta, changes, bases)]
-        errors = _standard_errors(players, [root.T @ basis for root, basis in zip(roots, bases)])
-        found = Adjustment(chi_square, _spare_equations(J, M @ determined), z, costs_of(players, theta), errors)
-        if norm(goal - z) < _SETTLED * max(1.0, norm(z) / 10):
+        equations = _linearized(condition, nudged, players, theta)
+        whitened = _whitened(equations, allowed)
+        step = _solved(whitened, determined, z)
+
+        changes = _by_player(step.change, bases)
+        theta = [own + change for own, change in zip(theta, changes)]
+        found = Adjustment(
+            chi_square=step.chi_square,
+            degrees_of_freedom=_spare_equations(equations.J, equations.M @ determined),
+            z=z,
+            costs=costs_of(players, theta),
+            errors=_standard_errors(players, _by_player(step.root, bases)),
+        )
+        is_settled = norm(step.z - z) < _SETTLED * max(1.0, norm(z) / 10)
+        if is_settled:
             room = [player.lower_bounds(fit.options.nonnegative) - own for player, own in zip(players, theta)]
-            bounded = goal + _to_the_bounds(W @ J, W @ M, np.concatenate(room))
-            return replace(found, z=bounded) if condition_of(bounded).loop.is_stable else found
-        first = first or found
-        # A structure that is far off can ask for gains that do not stabilize.
-        trials = (z + (goal - z) / 2**k for k in range(_HALVINGS))
-        z = next((trial for trial in trials if condition_of(trial).loop.is_stable), z)
-    assert first is not None
-    return first  # unsettled, so only the linearization at the estimate itself can be trusted
+            within_bounds = step.z + _to_the_bounds(whitened, np.concatenate(room))
+            return replace(found, z=within_bounds) if condition_of(within_bounds).loop.is_stable else found
+        attempts.append(found)
+        z = _stable_on_the_way(condition_of, z, step.z)
+    return attempts[0]  # unsettled, so only the linearization at the estimate itself can be trusted
+
+
+def _by_player(along_bases: Array, bases: Sequence[Array]) -> list[Array]:
+    """Each player's changes of θ, from coordinates along all players' bases. Columns become rows."""
+    parts = split_into(along_bases, [len(basis) for basis in bases], axis=0)
+    return [part.T @ basis for part, basis in zip(parts, bases)]
+
+
+def _stable_on_the_way(condition_of: ConditionOf, z: Array, goal: Array) -> Array:
+    """The first stable point on halving the step from z. A structure that is far off can ask for an unstable goal."""
+    for k in range(_HALVINGS):
+        trial = z + (goal - z) / 2**k
+        if condition_of(trial).loop.is_stable:
+            return trial
+    return z
 
 
 def _linearized(
     condition: Condition, nudged: Iterable[Condition], players: Sequence[PlayerFit], theta: Sequence[Array]
-) -> tuple[Array, Array, Array]:
-    """g, J and M of g + J (z' − z) + M dθ = 0, with each player's equations relative to their own size.
+) -> _Equations:
+    """The equations at θ, each player's relative to their own size.
 
     ``condition`` is the one at z, and ``nudged`` has one for each entry of z, moved a little.
     """
     costs = costs_of(players, theta)
     scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
     g = _slopes(costs, condition) / scale
-    J = np.array([_slopes(costs, each) / scale - g for each in nudged]).reshape(-1, len(g)).T / _NUDGE
+    differences = [_slopes(costs, each) / scale - g for each in nudged]
+    J = np.array(differences).reshape(-1, len(g)).T / _NUDGE
     M = la.block_diag(*(player.equations[:, 1:] for player in players))
-    return g, J, M / scale[:, None]
+    return _Equations(g, J, M / scale[:, None])
 
 
-def _solved(g: Array, J: Array, M: Array, z: Array) -> tuple[Array, Array, Array, float]:
-    """For those equations, whitened: the smallest z' that solves them, its dθ, the solver for dθ, and χ².
+def _whitened(equations: _Equations, allowed: float) -> _Equations:
+    """The same equations, mixed so that their errors have unit covariance. Before, it is J Jᵀ + allowed² I."""
+    g, J, M = equations
+    root = triangular_factor(np.vstack([J.T, allowed * np.eye(len(g))]))
+    W = np.linalg.inv(root).T
+    return _Equations(W @ g, W @ J, W @ M)
+
+
+def _solved(whitened: _Equations, determined: Array, z: Array) -> _Step:
+    """Solve the equations at z for the smallest z', with dθ among the columns of ``determined``.
 
     dθ is the least-squares solution of M dθ = −(g − J z). Its residual r gives χ² = ‖r‖² and z' = −Jᵀ r.
     """
+    g, J, M = whitened
+    M = M @ determined
     lengths = column_norms(M)
     solver = np.linalg.pinv(M / lengths) / lengths[:, None]
-    change = -solver @ (g - J @ z)
-    residual = g - J @ z + M @ change
-    return -J.T @ residual, change, solver, norm(residual) ** 2
+    at_the_estimate = g - J @ z
+    change = -solver @ at_the_estimate
+    residual = at_the_estimate + M @ change
+    return _Step(z=-J.T @ residual, change=change, root=solver, chi_square=norm(residual) ** 2)
 
 
-def _to_the_bounds(WJ: Array, WM: Array, least_change: Array) -> Array:
+def _to_the_bounds(whitened: _Equations, least_change: Array) -> Array:
     """The smallest further change of z that lets θ change by at least so much."""
-    lengths = column_norms(WM)
-    return -WJ.T @ WM / lengths @ bounded_least_squares(WM / lengths, np.zeros(len(WM)), least_change * lengths)
+    _, J, M = whitened
+    lengths = column_norms(M)
+    scaled_change = bounded_least_squares(M / lengths, np.zeros(len(M)), least_change * lengths)
+    return -J.T @ M / lengths @ scaled_change
 
 
 def _slopes(costs: Costs, condition: Condition) -> Array:
+    """All players' slopes in one vector. They vanish at an equilibrium."""
     point = Profile(costs, condition)
     return np.concatenate([condition.seen(i, condition.slope(*point.terms(i))).ravel() for i in range(len(point.F))])
 
@@ -133,8 +191,10 @@ def _spare_equations(J: Array, M: Array) -> int:
 
 
 def _standard_errors(players: Sequence[PlayerFit], roots: Sequence[Array]) -> Costs:
-    """The rows of each root are changes of θ whose squares add up to its covariance."""
-    changes = [player.changes(root) for player, root in zip(players, roots)]
-    return Costs(
-        [np.linalg.norm(Q, axis=0) for Q, _ in changes], [[np.linalg.norm(M, axis=0) for M in R] for _, R in changes]
-    )
+    """The standard error of each weight. The rows of a root are changes of θ whose squares add up to its covariance."""
+    Q, R = [], []
+    for player, root in zip(players, roots):
+        of_Q, of_R = player.changes(root)
+        Q.append(np.linalg.norm(of_Q, axis=0))
+        R.append([np.linalg.norm(of_R_ij, axis=0) for of_R_ij in of_R])
+    return Costs(Q, R)

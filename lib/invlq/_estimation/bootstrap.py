@@ -25,7 +25,17 @@ from .._logs.log import Log
 from .adjustment import adjust
 from .gains import GainEstimate, fit_gains
 from .identify import fit_plant, plant_matrices
-from .intervals import DRAWS, CostIntervals, checked_level, finished, fit_to_estimate, if_nearly_marginal, known_gains
+from .intervals import (
+    DRAWS,
+    FROM_A_LOG,
+    CostIntervals,
+    RawIntervals,
+    checked_level,
+    finished,
+    fit_to_estimate,
+    if_nearly_marginal,
+    known_gains,
+)
 
 _BATCH = 20  # resamples in a task, so that sending it to a worker costs less than running it
 _MOST_FAILURES, _FEW_FAILURES = 0.5, 0.05  # shares of the resamples
@@ -77,12 +87,15 @@ def bootstrap_costs(
     DataWarning
         As those functions do, if the log contradicts the structure, and if over 5% of the resamples fail.
     """
-    log, options = Log.of(recording, plant, discrete), FitOptions(structure, **fit_options)
-    resamples, level = check.count(resamples, "resamples", 20), checked_level(level)
+    log = Log.of(recording, plant, discrete)
+    options = FitOptions(structure, **fit_options)
+    resamples = check.count(resamples, "resamples", 20)
+    level = checked_level(level)
     if plant is not None and C is not None:
         plant = Plant(plant.A, plant.B, C, plant.dt, identification=plant.identification)
     outputs = check.output_matrices(C if plant is None else plant.C, log.n, len(log.input_sizes))
-    known, kinds = known_gains(K, log.input_sizes, outputs), list[str]()
+    known = known_gains(K, log.input_sizes, outputs)
+    kinds: list[str] = []
     if plant is None:
         kinds += OF_THE_PLANT
         if log.lack_of_excitation:
@@ -113,23 +126,26 @@ def bootstrap_costs(
     if failures > _FEW_FAILURES * resamples:
         notes.append(f"{problem} The intervals are too narrow.{advice}")
         warn_about_data(notes[-1:])
-    low, centre, high = (_quantile(samples, share) for share in ((1 - level) / 2, 0.5, (1 + level) / 2))
     p_value, degrees = model.test()
-    return finished(
-        model.fit,
-        model.fit.solution(model.K),
-        low,
-        centre,
-        high,
-        draws=[model.condition(each) for each in counts[:DRAWS]],
-        gains=model.gains,
+    raw = RawIntervals(
+        solution=model.fit.solution(model.K),
+        low=_quantile(samples, (1 - level) / 2),
+        centre=_quantile(samples, 0.5),
+        high=_quantile(samples, (1 + level) / 2),
         level=level,
-        resamples=resamples,
-        failures=failures,
+        draws=[model.condition(each) for each in counts[:DRAWS]],
         p_value=p_value,
         degrees_of_freedom=degrees,
-        diagnosis=examined.diagnosis,
+    )
+    return finished(
+        model.fit,
+        raw,
+        FROM_A_LOG,
         notes=notes,
+        gains=model.gains,
+        diagnosis=examined.diagnosis,
+        resamples=resamples,
+        failures=failures,
     )
 
 
@@ -159,19 +175,25 @@ class _Estimate:
         notes: list[str],
         warn: bool = False,
     ) -> "_Estimate":
-        of_plant, gains, of_gains, doubts = None, None, dict[int, list[BlockRegression]](), list[str]()
+        of_plant = None
+        gains = None
+        of_gains: dict[int, list[BlockRegression]] = {}
+        doubts: list[str] = []
         if plant is None:
             plant, of_plant, doubts = fit_plant(examined, C, None, notes)
         K = [K_i for K_i in known if K_i is not None]
         if len(K) < len(known):
             gains, of_gains = fit_gains(examined, C, instruments=True, known=known)
-            K, doubts = gains.K, doubts + gains.notes
+            K = gains.K
+            doubts = doubts + gains.notes
         if warn:  # before the fit, whose failure they may explain
             warn_about_data(doubts)
         return cls(fit_to_estimate(plant, K, options), K, gains, doubts, of_plant, of_gains)
 
     def condition(self, counts: Array) -> Condition:
-        plant, K = copy(self.fit.condition.plant), list(self.K)
+        """The condition at the plant and the gains of one resample, which takes each block so many times."""
+        plant = copy(self.fit.condition.plant)
+        K = list(self.K)
         if self.plant_regression is not None:
             plant.A, plant.B = plant_matrices(self.plant_regression.solve(counts), plant.input_sizes)
         for i, regressions in self.gain_regressions.items():
@@ -179,7 +201,7 @@ class _Estimate:
         return self.fit.condition.at(check.feedback(K, plant.C), plant=plant)
 
     def costs(self, batch: Array) -> list[Costs]:
-        """Without regard to signs; `finished` brings those in."""
+        """The costs of each resample that has any, without regard to signs. `finished` brings those in."""
         samples = []
         for condition in map(self.condition, batch):
             if condition.loop.is_stable:
@@ -200,14 +222,16 @@ class _Estimate:
         if spare == 0 or spare > _MOST_DEGREES:
             return math.nan, spare
         found = adjust(self._linearized(), BLOCKS, self.fit)
-        degrees, rest = found.degrees_of_freedom, BLOCKS - found.degrees_of_freedom
+        degrees = found.degrees_of_freedom
+        rest = BLOCKS - found.degrees_of_freedom
         if not degrees:
             return math.nan, 0
         return float(fdtrc(degrees, rest, found.chi_square * rest / ((BLOCKS - 1) * degrees))), degrees
 
     def _linearized(self) -> Callable[[Array], Condition]:
         """The condition as a function of z, with the plant and the gains linear in it, by the jackknife."""
-        centre, left_out = self.fit.condition, [self.condition(counts) for counts in 1 - np.eye(BLOCKS)]
+        centre = self.fit.condition
+        left_out = [self.condition(counts) for counts in 1 - np.eye(BLOCKS)]
 
         def table(condition: Condition) -> Array:
             return np.vstack([condition.plant.A.T, np.hstack(condition.plant.B).T, *condition.F])
@@ -217,7 +241,8 @@ class _Estimate:
         plant, sizes = centre.plant, centre.plant.input_sizes
 
         def condition_of(z: Array) -> Condition:
-            moved, rows = copy(plant), table(centre) + np.tensordot(z, changes, 1)
+            moved = copy(plant)
+            rows = table(centre) + np.tensordot(z, changes, 1)
             moved.A, moved.B = plant_matrices(rows[: -sum(sizes)], sizes)
             return centre.at(split_into(rows[-sum(sizes) :], sizes, axis=0), plant=moved)
 

@@ -11,7 +11,14 @@ from .._game.condition import Condition, stable_condition
 from .._game.plant import Plant
 from .._inverse.fit import CostFit, FitOptions
 from .adjustment import LEFT_BY_ROUNDING, adjust, adjusted_intervals
-from .intervals import CostIntervals, checked_level
+from .intervals import CostIntervals, Evidence, checked_level, finished
+
+_FROM_THE_GAINS = Evidence(
+    subject="The set of gains",
+    remedy="Check the gains, their errors and the plant, which is taken as exact. Or allow more weights, or ask for an "
+    "equilibrium on average.",
+    basis=None,
+)
 
 
 def bracket_costs(
@@ -46,7 +53,8 @@ def bracket_costs(
     >>> found.Q_low[0].diagonal().round(1).tolist(), found.Q_high[0].diagonal().round(1).tolist()
     ([3.8, 4.6], [4.2, 5.4])
     """
-    options, level = FitOptions(structure, **fit_options), checked_level(level)
+    options = FitOptions(structure, **fit_options)
+    level = checked_level(level)
     gains, condition = stable_condition(plant, K, options.discount, options.covariance)
     deviations = _largest_errors(error, gains) / np.sqrt(3)
     inexact = np.flatnonzero(deviations)
@@ -59,12 +67,14 @@ def bracket_costs(
 
     fit = CostFit(condition, options)
     found = adjust(condition_of, len(inexact), fit, LEFT_BY_ROUNDING)
-    return adjusted_intervals(found, fit, gains, condition_of, "bracket_costs", level=level, gains=None, notes=[])
+    raw = adjusted_intervals(found, fit, gains, condition_of, level, "bracket_costs")
+    return finished(fit, raw, _FROM_THE_GAINS)
 
 
 def _largest_errors(error: Any, K: list[Array]) -> Array:
-    """Of all entries, in one row."""
-    entries, bounds = check.per_player(error, "error", len(K)) if check.is_sequence(error) else [error] * len(K), []
+    """The largest error of each entry of all the gains, in one vector."""
+    entries = check.for_each_player(error, "error", len(K))
+    bounds = []
     for i, (entry, K_i) in enumerate(zip(entries, K)):
         name = check.label("error", i)
         bound = check.real_array(entry, name)

@@ -23,7 +23,9 @@ class EvenLog:
     def __init__(self, recordings: Sequence[Recording]) -> None:
         if len({(each.hold, each.probe is None, each.reference is None) for each in recordings}) > 1:
             raise InputError("The recordings must agree in hold, and in whether probing and a reference were logged.")
-        self.sampling, self.notes, runs = sampling_of(recordings), list[str](), []
+        self.sampling = sampling_of(recordings)
+        self.notes: list[str] = []
+        runs = []
         for each in recordings:
             none = each.x[:, :0]
             r = none if each.reference is None else each.reference
@@ -43,7 +45,8 @@ class EvenLog:
         return np.hstack([self.z, self.u - self.w if self.w.size else self.u])
 
     def _even(self, t: Array, table: Array, measured: int) -> Array:
-        step, grid = self.sampling.step, np.linspace(t[0], t[-1], len(t))
+        step = self.sampling.step
+        grid = np.linspace(t[0], t[-1], len(t))
         if max(np.abs(t - grid).max(), abs(grid[1] - grid[0] - step)) <= CLOCK_ERROR * step:
             return table
         self.notes = [f"The samples are unevenly spaced, and were interpolated onto a step of {step:.4g}."]
@@ -61,7 +64,8 @@ class EvenLog:
 
     def head(self, samples: int) -> "EvenLog":
         """About that many of the first samples."""
-        short, ends = copy(self), np.minimum(np.cumsum([0, *self.lengths]), samples)
+        short = copy(self)
+        ends = np.minimum(np.cumsum([0, *self.lengths]), samples)
         short.lengths = [int(length) for length in np.diff(ends) if length >= _SHORTEST_RUN]
         for name in ("z", "u", "w", "r", "w_drive", "r_drive"):
             setattr(short, name, getattr(self, name)[: sum(short.lengths)])

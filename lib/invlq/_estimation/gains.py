@@ -118,9 +118,16 @@ def fit_gains(
     known: Sequence[Array | None] = (),
 ) -> tuple[GainEstimate, dict[int, list[BlockRegression]]]:
     """The estimate, with its doubts as notes; and for each player whose gain is not known, a regression per input."""
-    log, K, errors, offsets, r_squared, notes, regressions = examined.log, [], [], [], [], [], {}
+    log = examined.log
+    K = []
+    errors = []
+    offsets = []
+    r_squared = []
+    notes = []
+    regressions = {}
     for i, inputs in enumerate(split_into(np.arange(log.m), log.input_sizes, axis=0)):
-        given, p = known[i] if known else None, len(C[i])
+        given = known[i] if known else None
+        p = len(C[i])
         fits = [
             _fit_input(examined, j, C[i], instruments, centre, None if given is None else given[k], i)
             for k, j in enumerate(inputs)
@@ -147,12 +154,14 @@ class _InputFit(NamedTuple):
 def _fit_input(
     examined: Examined, j: int, C: Array, instruments: bool, centre: Array | None, known: Array | None, player: int
 ) -> _InputFit:
-    log, law = examined.log, examined.laws[j]
+    log = examined.log
+    law = examined.laws[j]
     before, after = law.margins
     rows = law.free_rows(log, j, before + 1 if instruments else before, after)
     feedback, error, others = law.terms(log, j, rows)
     if centre is not None:
-        error, others = error - centre, np.column_stack([others, np.ones(len(rows))])
+        error = error - centre
+        others = np.column_stack([others, np.ones(len(rows))])
     if known is not None:
         return _InputFit(np.append(known, 0.0), feedback, feedback + error @ C.T @ known, None)
     Z = np.hstack([-error @ C.T, others])

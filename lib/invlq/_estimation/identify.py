@@ -116,7 +116,8 @@ def fit_plant(
     log, step, dt = examined.log, examined.log.sampling.step, examined.log.sampling.dt
     if dt is None:
         regression, report = _windowed_fit(log, window)
-        doubts, fastest = [], np.abs(np.linalg.eigvals(regression.solve()[: log.n])).max()
+        doubts = []
+        fastest = np.abs(np.linalg.eigvals(regression.solve()[: log.n])).max()
         if fastest * step > _FASTEST_POLE:
             doubts.append(
                 f"The plant has a pole of size {fastest:.3g}, too fast for samples {step:.3g} apart, so the "

@@ -22,7 +22,7 @@ from .adjustment import adjust, adjusted_intervals
 from .even_log import EvenLog
 from .gains import GainEstimate
 from .innovations import diagnose_innovations
-from .intervals import CostIntervals, checked_level, fit_to_estimate, known_gains
+from .intervals import FROM_A_LOG, CostIntervals, checked_level, finished, fit_to_estimate, known_gains
 from .likelihood import ClosedLoop, disturbance_patterns
 from .scoring import Maximum, maximize
 
@@ -84,7 +84,8 @@ def infer_costs(
         If the prediction errors are not white or have an offset, or if the log contradicts the structure.
     """
     check.instance(plant, Plant, "plant")
-    recordings, level = in_time_of(as_recordings(recording, needs_inputs=False), plant), checked_level(level)
+    recordings = in_time_of(as_recordings(recording, needs_inputs=False), plant)
+    level = checked_level(level)
     H, known = _checked(recordings[0], plant, sensors, K)
     check_reference(recordings, plant.n_states)
     options = FitOptions(structure, **fit_options)
@@ -105,7 +106,8 @@ def infer_costs(
     best = _most_likely(model, starts, progress)
     entries, offsets, noise, _ = model.parts(best.parameters)
     root = _gain_errors(model, best, plant, H)
-    gains, diagnosis = model.gains(entries), diagnose_innovations(model, best.innovations, recordings)
+    gains = model.gains(entries)
+    diagnosis = diagnose_innovations(model, best.innovations, recordings)
     notes = list(log.notes)
     if correct:
         notes.append(f"Corrected: the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}.")
@@ -117,13 +119,12 @@ def infer_costs(
     def condition_of(z: Array) -> Condition:
         return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
 
-    return adjusted_intervals(
-        adjust(condition_of, len(entries), fit),
+    found = adjust(condition_of, len(entries), fit)
+    raw = adjusted_intervals(found, fit, gains, condition_of, level, "infer_costs")
+    return finished(
         fit,
-        gains,
-        condition_of,
-        "infer_costs",
-        level=level,
+        raw,
+        FROM_A_LOG,
         gains=_gain_estimate(model, best, root, known),
         diagnosis=diagnosis,
         notes=[*notes, *diagnosis.faults.values()],
@@ -148,9 +149,11 @@ def _checked(recording: Recording, plant: Plant, sensors: Any, K: Any) -> tuple[
 
 def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
     """Output gains near the regulators of neutral costs, or no gains at all if the plant has no regulator."""
-    idle, B = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B], discount), np.hstack(plant.B)
+    idle = condition_at(plant, [np.zeros_like(B_i.T) for B_i in plant.B], discount)
+    B = np.hstack(plant.B)
     pole_at_rest = 0.0 if plant.dt is None else 1.0
-    rate, starts = float(np.abs(idle.loop.poles - pole_at_rest).mean()) or 1.0, []
+    rate = float(np.abs(idle.loop.poles - pole_at_rest).mean()) or 1.0
+    starts = []
     for effort in _EFFORTS:
         with suppress(la.LinAlgError):
             F = idle.riccati(B, np.eye(len(B)), effort * np.diag(column_norms(B) ** 2) / rate**2, np.zeros_like(B))[1]
@@ -160,7 +163,8 @@ def _regulators(plant: Plant, discount: float) -> list[list[Array]]:
 
 def _most_likely(model: ClosedLoop, starts: Sequence[Sequence[Array]], progress: bool) -> Maximum:
     """Climb from each start on the first samples, until two agree. Then finish on the whole log."""
-    short, tries = model.on(model.log.head(_FIRST_SAMPLES)), list[Maximum]()
+    short = model.on(model.log.head(_FIRST_SAMPLES))
+    tries: list[Maximum] = []
     for K in starts:
         with suppress(la.LinAlgError):
             tries.append(maximize(short, *short.first_guess(K), progress, _FIRST_STEPS))
@@ -176,7 +180,8 @@ def _most_likely(model: ClosedLoop, starts: Sequence[Sequence[Array]], progress:
 
 def _gain_errors(model: ClosedLoop, best: Maximum, plant: Plant, H: Array) -> Array:
     """A square root of the gains' covariance, allowing for the error of the other parameters."""
-    count, scale = model.gain_count, diagonal_scale(best.information)
+    count = model.gain_count
+    scale = diagonal_scale(best.information)
     whole = best.information / np.outer(scale, scale)
     # The Schur complement of the other parameters, which need not be determined themselves.
     own = (
@@ -216,9 +221,11 @@ def _what_to_log(log: EvenLog, plant: Plant, H: Array) -> str:
 
 
 def _gain_estimate(model: ClosedLoop, best: Maximum, root: Array, known: Sequence[Array | None]) -> GainEstimate:
-    K, errors = model.gains(best.parameters[: model.gain_count]), model.gains(np.linalg.norm(root, axis=1))
+    K = model.gains(best.parameters[: model.gain_count])
+    errors = model.gains(np.linalg.norm(root, axis=1))
     errors = [error if K_i is None else np.zeros_like(error) for error, K_i in zip(errors, known)]
-    r_squared, sizes = np.full(len(K), np.nan), [len(K_i) for K_i in K]
+    r_squared = np.full(len(K), np.nan)
+    sizes = [len(K_i) for K_i in K]
     if model.log.u.size:
         inputs = slice(-sum(sizes), None)
         explained = 1 - model.parts(best.parameters).noise[inputs] / np.maximum(

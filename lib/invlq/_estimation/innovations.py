@@ -17,7 +17,8 @@ _NOISELESS = 1e-5  # share of a signal, below which its errors are those of roun
 
 def diagnose_innovations(model: ClosedLoop, innovations: Innovations, recordings: list[Recording]) -> Diagnosis:
     """Under the right model the prediction errors have mean zero, and are white by Box and Pierce's test."""
-    errors, faults = innovations.errors, {}
+    errors = innovations.errors
+    faults = {}
     channels = channel_names(recordings[0], "z")
     size = column_spreads(model.signals)
     shares = np.sqrt(np.mean(errors**2, axis=0)) / size
@@ -26,7 +27,8 @@ def diagnose_innovations(model: ClosedLoop, innovations: Innovations, recordings
         # Columns of unit length, at right angles. An input that exactly follows the states adds no column.
         U, singular, _ = np.linalg.svd(errors[:, noisy] / column_norms(errors[:, noisy]), full_matrices=False)
         white = U[:, singular > _NOISELESS]
-        samples, lags = len(white), min(_LAGS, len(white) // 4)
+        samples = len(white)
+        lags = min(_LAGS, len(white) // 4)
         if chdtrc(white.shape[1], norm(white.sum(axis=0)) ** 2) < _ALARM:
             k = noisy[np.argmax(np.abs(errors.mean(axis=0)[noisy]) / (shares * size)[noisy])]
             faults["offset"] = (

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .._game.condition import DISCOUNT_IT, Condition, condition_at, format_pole,
 from .._game.game import discounting
 from .._game.plant import Plant
 from .._game.profile import Costs
-from .._game.solution import Solution
+from .._game.solution import Identifiability, Solution
 from .._inverse.fit import CostFit, FitOptions
 from .._logs.diagnosis import Diagnosis
 from .gains import GainEstimate
@@ -92,64 +92,151 @@ def checked_level(level: Any) -> float:
     return float(level)
 
 
-def finished(
-    fit: CostFit, solution: Solution, low: Costs, centre: Costs, high: Costs, draws: Sequence[Condition], **fields: Any
-) -> CostIntervals:
-    """How every route ends. The three costs are the ends and the middle of intervals that ignore signs.
+class Evidence(NamedTuple):
+    """What a route's intervals rest on, in the words that its warnings use."""
 
-    ``draws`` are conditions as far from the estimate as its errors, and ``fields`` the rest of the result.
+    subject: str  # of "... contradicts the assumed structure"
+    remedy: str
+    basis: str | None  # for the certificate; None keeps its own
+
+
+FROM_A_LOG = Evidence("The log", "Allow more weights, or ask for an equilibrium on average.", "identified model")
+
+
+class RawIntervals(NamedTuple):
+    """What a route has found, before signs and undetermined weights are taken into account."""
+
+    solution: Solution  # fitted within the bounds
+    low: Costs
+    centre: Costs
+    high: Costs
+    level: float
+    draws: Sequence[Condition]  # as far from the estimate as its errors
+    p_value: float
+    degrees_of_freedom: int
+
+
+class _Weight(NamedTuple):
+    """One matrix of one player's cost: its fitted value, and its raw interval."""
+
+    name: str
+    player: int
+    value: Array
+    bottom: Array
+    middle: Array
+    top: Array
+    is_free: Array  # the entries that the gains do not determine
+    is_bounded: Array  # the others that may not be negative
+
+
+def finished(
+    fit: CostFit,
+    raw: RawIntervals,
+    evidence: Evidence,
+    *,
+    notes: Sequence[str] = (),
+    gains: GainEstimate | None = None,
+    diagnosis: Diagnosis | None = None,
+    resamples: int = 0,
+    failures: int = 0,
+    sensor_noise: Array | None = None,
+    disturbance: Array | None = None,
+) -> CostIntervals:
+    """Turn any route's raw intervals into its result, and warn of what speaks against the structure or its signs.
+
+    The keywords are fields of `CostIntervals`.
     """
-    identifiability = fit.identifiability(draws)
-    certificate, evidence = solution.certificate, "The set of gains"
-    remedy = "Check the gains, their errors and the plant, which is taken as exact. Or allow"
-    if "diagnosis" in fields:
-        certificate, evidence, remedy = replace(certificate, basis="identified model"), "The log", "Allow"
-    lows, highs, doubts = [], [], []
+    identifiability = fit.identifiability(raw.draws)
+    Q_low = []
+    Q_high = []
+    R_low = []
+    R_high = []
+    doubts = []
     for i, free in enumerate(identifiability):
-        names = ["Q", *(f"R[{j}]" for j in range(len(identifiability)))]
-        directions = [free.Q_directions, *free.R_directions]
-        rows = [[costs.Q[i], *costs.R[i]] for costs in (solution, low, centre, high)]
-        ends = []
-        for name, moves, value, bottom, middle, top in zip(names, directions, *rows):
-            is_free = moves.any(axis=0)
-            is_bounded = np.eye(len(value), dtype=bool) & ~is_free & fit.options.nonnegative
-            ends.append(_interval(value, bottom, middle, top, is_free, is_bounded))
-            # Twice the half width above the middle is about four standard errors.
-            is_negative = is_bounded & (2 * top - middle < -TOLERANCE * np.abs(value).max())
-            if (k := first_true(is_negative.diagonal())) is not None:
-                doubts.append(
-                    f"{evidence} wants a negative weight {name}[{k},{k}] for player {i + 1}, about "
-                    f"{middle[k, k]:.3g}. Pass nonnegative=False, or try another structure."
-                )
-        lows.append([bottom for bottom, _ in ends])
-        highs.append([top for _, top in ends])
-    if fields["p_value"] < _REJECTED:
-        doubts.append(
-            f"{evidence} contradicts the assumed structure of the costs (p = {fields['p_value']:.1e}, with "
-            f"{fields['degrees_of_freedom']} degree(s) of freedom), so the intervals mean little. {remedy} more "
-            "weights, or ask for an equilibrium on average."
-        )
+        Q_i, *R_i = _weights_of(raw, i, free, fit.options.nonnegative)
+        Q_low.append(_lower_end(Q_i))
+        Q_high.append(_upper_end(Q_i))
+        R_low.append([_lower_end(R_ij) for R_ij in R_i])
+        R_high.append([_upper_end(R_ij) for R_ij in R_i])
+        for weight in (Q_i, *R_i):
+            doubts += _if_negative(weight, evidence)
+    doubts += _if_rejected(raw, evidence)
     warn_about_data(doubts)
-    fields["notes"] = fields["notes"] + doubts
+
+    certificate = raw.solution.certificate
+    if evidence.basis is not None:
+        certificate = replace(certificate, basis=evidence.basis)
     return CostIntervals(
-        solution=replace(solution, certificate=certificate, identifiability=identifiability),
-        Q_low=[row[0] for row in lows],
-        Q_high=[row[0] for row in highs],
-        R_low=[row[1:] for row in lows],
-        R_high=[row[1:] for row in highs],
-        **fields,
+        solution=replace(raw.solution, certificate=certificate, identifiability=identifiability),
+        gains=gains,
+        Q_low=Q_low,
+        Q_high=Q_high,
+        R_low=R_low,
+        R_high=R_high,
+        level=raw.level,
+        resamples=resamples,
+        failures=failures,
+        p_value=raw.p_value,
+        degrees_of_freedom=raw.degrees_of_freedom,
+        diagnosis=diagnosis,
+        notes=[*notes, *doubts],
+        sensor_noise=sensor_noise,
+        disturbance=disturbance,
     )
 
 
-def _interval(
-    value: Array, bottom: Array, middle: Array, top: Array, is_free: Array, is_bounded: Array
-) -> tuple[Array, Array]:
-    """The ends for one weight matrix. Fits that obey the bound pile up at zero, and so would their intervals."""
-    # So an interval is cut off at zero instead, and one whose middle is negative keeps its upper half above zero.
-    bottom = np.where(is_bounded, np.maximum(bottom, 0), bottom)
-    top = np.where(is_bounded, top - np.minimum(middle, 0), top)
-    # It always holds the fitted value, and has no ends for a weight that the data do not determine.
-    return np.where(is_free, -np.inf, np.minimum(bottom, value)), np.where(is_free, np.inf, np.maximum(top, value))
+def _weights_of(raw: RawIntervals, i: int, free: Identifiability, nonnegative: bool) -> list[_Weight]:
+    """Player i's Q_i, and then each R_ij."""
+    names = ["Q", *(f"R[{j}]" for j in range(len(raw.solution.Q)))]
+    directions = [free.Q_directions, *free.R_directions]
+    matrices = [[costs.Q[i], *costs.R[i]] for costs in (raw.solution, raw.low, raw.centre, raw.high)]
+    weights = []
+    for name, moves, value, bottom, middle, top in zip(names, directions, *matrices):
+        is_free = moves.any(axis=0)
+        is_bounded = np.eye(len(value), dtype=bool) & ~is_free & nonnegative
+        weights.append(_Weight(name, i, value, bottom, middle, top, is_free, is_bounded))
+    return weights
+
+
+def _lower_end(weight: _Weight) -> Array:
+    """The raw lower end, cut off at zero, and never above the fitted value. An undetermined entry has none.
+
+    Fits that obey the bound pile up at zero, and so would their intervals. That is why the raw ones ignore it.
+    """
+    bottom = np.where(weight.is_bounded, np.maximum(weight.bottom, 0), weight.bottom)
+    return np.where(weight.is_free, -np.inf, np.minimum(bottom, weight.value))
+
+
+def _upper_end(weight: _Weight) -> Array:
+    """The raw upper end, and never below the fitted value. An undetermined entry has none.
+
+    An interval whose middle is negative keeps its upper half above zero.
+    """
+    top = np.where(weight.is_bounded, weight.top - np.minimum(weight.middle, 0), weight.top)
+    return np.where(weight.is_free, np.inf, np.maximum(top, weight.value))
+
+
+def _if_negative(weight: _Weight, evidence: Evidence) -> list[str]:
+    """A warning, if an entry that may not be negative clearly wants to be."""
+    far_above = 2 * weight.top - weight.middle  # twice the half width is about four standard errors
+    is_negative = weight.is_bounded & (far_above < -TOLERANCE * np.abs(weight.value).max())
+    k = first_true(is_negative.diagonal())
+    if k is None:
+        return []
+    return [
+        f"{evidence.subject} wants a negative weight {weight.name}[{k},{k}] for player {weight.player + 1}, about "
+        f"{weight.middle[k, k]:.3g}. Pass nonnegative=False, or try another structure."
+    ]
+
+
+def _if_rejected(raw: RawIntervals, evidence: Evidence) -> list[str]:
+    """A warning, if the test of the structure fails."""
+    if not raw.p_value < _REJECTED:  # it is NaN without a test
+        return []
+    return [
+        f"{evidence.subject} contradicts the assumed structure of the costs (p = {raw.p_value:.1e}, with "
+        f"{raw.degrees_of_freedom} degree(s) of freedom), so the intervals mean little. {evidence.remedy}"
+    ]
 
 
 def known_gains(K: Any, sizes: Sequence[int], C: Sequence[Array]) -> list[Array | None]:
@@ -165,7 +252,9 @@ def fit_to_estimate(plant: Plant, K: list[Array], options: FitOptions) -> CostFi
     """The fit, where the plant or the gains come from a log. If they are unstable, that is the log's fault."""
     condition = condition_at(plant, check.feedback(K, plant.C), check.discount(options.discount))
     advice = if_nearly_marginal(condition)
-    if not condition.loop.is_stable and (advice or not condition.at([-F_i for F_i in condition.F]).loop.is_stable):
+    # Gains of the wrong sign are left to the usual check, which says so.
+    opposite = [-F_i for F_i in condition.F]
+    if not condition.loop.is_stable and (advice or not condition.at(opposite).loop.is_stable):
         remedy = "Record for longer or probe harder, and check any gains or plant that you gave."
         if plant.identification:
             remedy = f"Disturbances bias an identified plant: if there are any, give the plant. {remedy}"
@@ -174,7 +263,8 @@ def fit_to_estimate(plant: Plant, K: list[Array], options: FitOptions) -> CostFi
             f"{format_pole(condition.worst_pole)}. If the real loop is stable, the log is too poor to show it. "
             f"{remedy}{advice}"
         )
-    return CostFit(stable_condition(plant, K, options.discount, options.covariance)[1], options)
+    _, checked = stable_condition(plant, K, options.discount, options.covariance)
+    return CostFit(checked, options)
 
 
 def if_nearly_marginal(estimate: Condition) -> str:

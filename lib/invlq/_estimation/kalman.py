@@ -57,15 +57,19 @@ def recursion(transition: Array, pushes: Array) -> Array:
 
 def free_response(transition: Array, H: Array, samples: int) -> Array:
     """H transitionᵏ for k = 0, 1, ..., with shape (k, p, n). It ends early once nothing is left."""
-    response, power = H[None], transition
+    response = H[None]
+    power = transition
     while len(response) < samples and np.abs(power).max() > _FORGOTTEN:
-        response, power = np.concatenate([response, response @ power]), power @ power
+        response = np.concatenate([response, response @ power])
+        power = power @ power
     return response[:samples]
 
 
 def without_transients(errors: Array, response: Array, lengths: Sequence[int]) -> Array:
     """Each run starts from an unknown state, so fit its free response to the (k, p) errors, and take that out."""
-    errors, bases, first = errors.copy(), {}, 0
+    errors = errors.copy()
+    bases = {}
+    first = 0
     for length in lengths:
         span = min(length, len(response))
         if span not in bases:

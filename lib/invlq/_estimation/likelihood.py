@@ -46,14 +46,19 @@ class ClosedLoop:
         fit_offsets: bool,
         patterns: Sequence[Array],
     ) -> None:
-        self.log, self._plant, self._H, self._known, self._patterns = log, plant, H, known, np.array(patterns)
+        self.log = log
+        self._plant = plant
+        self._H = H
+        self._known = known
+        self._patterns = np.array(patterns)
         self._B = np.hstack(plant.B)
         self.signals = log.signals
         self._shapes = [(B_i.shape[1], len(C_i)) for B_i, C_i in zip(plant.B, plant.C)]
         self.gain_count = sum(math.prod(shape) for shape, K_i in zip(self._shapes, known) if K_i is None)
         self._offset_count = self.signals.shape[1] if fit_offsets else 0
         # With held inputs the plant alone is sampled, and neither it nor its noise depends on the gains.
-        sampling, self._held = log.sampling, None
+        sampling = log.sampling
+        self._held = None
         if sampling.hold:
             noises = np.array([sampling.noise(plant.A, pattern, sampling.step) for pattern in patterns])
             self._held = *sampling.flow(plant.A, self._B, sampling.step), noises
@@ -70,7 +75,8 @@ class ClosedLoop:
         gains = []
         for shape, K_i in zip(self._shapes, self._known):
             if K_i is None:
-                K_i, entries = entries[: math.prod(shape)].reshape(shape), entries[math.prod(shape) :]
+                K_i = entries[: math.prod(shape)].reshape(shape)
+                entries = entries[math.prod(shape) :]
             gains.append(K_i)
         return gains
 
@@ -118,9 +124,11 @@ class ClosedLoop:
     def __call__(self, parameters: Array) -> Innovations:
         """The Kalman filter's prediction errors, with each run's unknown initial state fitted."""
         entries, offsets, noise, shares = self.parts(parameters)
-        log, F = self.log, np.vstack(check.feedback(self.gains(entries), self._plant.C))
+        log = self.log
+        F = np.vstack(check.feedback(self.gains(entries), self._plant.C))
         H = np.vstack([self._H, -F]) if log.u.size else self._H
-        signals, step = self.signals - offsets if offsets.size else self.signals, log.sampling.step
+        signals = self.signals - offsets if offsets.size else self.signals
+        step = log.sampling.step
         drives = self._drives(F, offsets)
         if log.r.size and log.u.size:
             signals = signals - log.r @ np.vstack([0 * self._H, F]).T

@@ -28,7 +28,9 @@ def filtered_regression(steps: StepIntegrals, A: Array, noise: Array, rate: floa
     a regression for all entries of Θ. ``rate`` is the slowest that the filter forgets, and its states are summed over
     ``stride`` steps.
     """
-    n, unknowns, deviation = steps.n, steps.unknowns, np.sqrt(noise)
+    n = steps.n
+    unknowns = steps.unknowns
+    deviation = np.sqrt(noise)
     # The filter, in units of each sensor's noise.
     scaled = A * deviation / deviation[:, None]
     identity = np.eye(n)
@@ -56,7 +58,8 @@ def _filtered(signals: Array, starts: range, decay: Array, deviation: Array) -> 
 
     The result has a row for each stride and filter state, and a column for each pair of a channel and a signal.
     """
-    n, length = len(decay), starts.step
+    n = len(decay)
+    length = starts.step
     powers = np.array([np.linalg.matrix_power(decay, j) for j in range(length + 1)])
     strides = signals[: len(starts) * length].reshape(len(starts), length, -1)
 
@@ -82,7 +85,8 @@ def stepwise_regression(log: Log) -> tuple[BlockRegression, list[str]]:
     Sensor noise is in x itself, and disturbances are in all later states. Earlier samples, the probing and the
     reference share neither, so what they predict of [x, u] is the instrument.
     """
-    rows, z = log.rows(_PAST_SAMPLES, 1), np.hstack([log.x, log.u])
+    rows = log.rows(_PAST_SAMPLES, 1)
+    z = np.hstack([log.x, log.u])
     sources = np.hstack([log.w[rows], log.r[rows], *(z[rows - lag] for lag in range(1, _PAST_SAMPLES + 1))])
     if len(rows) < (needed := max(BLOCKS, 2 * sources.shape[1])):
         if regression := _if_exact(log):
@@ -102,7 +106,8 @@ def stepwise_regression(log: Log) -> tuple[BlockRegression, list[str]]:
         return regression, []
     # White probing that was not logged shows only in u itself. That is an instrument if the controller did not see
     # the sensor noise. If it did, the part of u that the noisy x does not explain is one.
-    unseen, seen = fitted(log.u[rows]), fitted((log.u - log.x @ least_squares(log.x, log.u))[rows])
+    unseen = fitted(log.u[rows])
+    seen = fitted((log.u - log.x @ least_squares(log.x, log.u))[rows])
     if log.has_probe or unseen is None or seen is None:
         raise ExcitationError(
             "The data cannot separate A from B: some combination of states and inputs moves no more than the sensor "
@@ -120,7 +125,8 @@ def stepwise_regression(log: Log) -> tuple[BlockRegression, list[str]]:
 def _if_exact(log: Log) -> BlockRegression | None:
     """Plain least squares, if it leaves nothing. Without noise there is no bias for instruments to remove."""
     rows = log.steps.rows
-    Z, following = np.hstack([log.x, log.u])[rows], log.x[rows + 1]
+    Z = np.hstack([log.x, log.u])[rows]
+    following = log.x[rows + 1]
     if not has_independent_columns(Z):
         return None
     regression = BlockRegression.of(Z, following, np.arange(len(rows)) / len(rows))

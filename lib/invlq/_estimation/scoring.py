@@ -54,7 +54,9 @@ def maximize(
 
     ``model`` may raise LinAlgError. No step goes where it does, or so near that a derivative would.
     """
-    point, now, damping = start, model(start), _FIRST_DAMPING
+    point = start
+    now = model(start)
+    damping = _FIRST_DAMPING
     gradient, information = _score(model, point, now, sizes)
     for _ in with_progress(range(most), "fitting", progress, most):
         if -gradient @ _step(gradient, information, lower - point, _LEAST_DAMPING) / 2 < settled:
@@ -68,15 +70,19 @@ def maximize(
             damping *= 10
         else:  # no step helps, so this is the maximum as far as rounding shows
             return Maximum(point, now, information, True)
-        point, now, damping = trial, then, max(damping / 10, _LEAST_DAMPING)
+        point = trial
+        now = then
+        damping = max(damping / 10, _LEAST_DAMPING)
     return Maximum(point, now, information, False)
 
 
 def _score(model: Callable[[Array], Innovations], point: Array, now: Innovations, sizes: Array) -> tuple[Array, Array]:
     """The gradient of the misfit, and Fisher's information Σ ėᵀS⁻¹ė + ½ k tr(S⁻¹Ṡ S⁻¹Ṡ), by finite differences."""
-    whitening, samples = now.whitening, len(now.errors)
+    whitening = now.whitening
+    samples = len(now.errors)
     white = now.errors @ whitening.T
-    of_errors, of_covariance = np.empty((len(point), white.size)), np.empty((len(point), whitening.size))
+    of_errors = np.empty((len(point), white.size))
+    of_covariance = np.empty((len(point), whitening.size))
     for j, (nudge, unit) in enumerate(zip(_NUDGE * (np.abs(point) + sizes), np.eye(len(point)))):
         moved = model(point + nudge * unit)
         of_errors[j] = ((moved.errors - now.errors) @ whitening.T).ravel() / nudge

@@ -37,8 +37,10 @@ class Subspace:
     def realization(self, n: int) -> tuple[Array, Array]:
         """The closed loop's transition and outputs, with n states."""
         # The leading vectors span [H; H T; H T²; ...] for the transition T in q: each block is the one above times T.
-        observability, p = self.directions[:, :n] * np.sqrt(self.singular[:n]), self.outputs
-        T, identity = np.linalg.lstsq(observability[:-p], observability[p:])[0], np.eye(n)
+        observability = self.directions[:, :n] * np.sqrt(self.singular[:n])
+        p = self.outputs
+        T = np.linalg.lstsq(observability[:-p], observability[p:])[0]
+        identity = np.eye(n)
         return np.linalg.solve(identity + self.alpha * T, T + self.alpha * identity), observability[:p]
 
     @property
@@ -60,7 +62,8 @@ class Subspace:
         return int(clear[-1] if len(clear) else np.argmax(gaps[:last])) + 1, False
 
     def doubts(self, order: int, was_given: bool) -> list[str]:
-        shown, (least, is_clear) = numbers(self.singular[: self.above + 2], ".2g"), self.least_order()
+        shown = numbers(self.singular[: self.above + 2], ".2g")
+        least, is_clear = self.least_order()
         evidence = f"The singular values are {shown}, and noise accounts for {self.floor:.2g}."
         if not was_given:
             unclear = f"The order is unclear, and {order} was taken. {evidence} Probe harder, or give the order."
@@ -84,17 +87,20 @@ def subspace_estimate(log: EvenLog, y: Array, order: Any) -> Subspace:
     pace, alpha, settling = _pace(y, log.lengths, rows)
     tables = []
     for own_y, own_w in zip(*(split_into(signal, log.lengths, axis=0) for signal in (y, log.w / column_norms(log.w)))):
-        Y, W = _all_pass_chain(own_y, alpha, rows), _all_pass_chain(own_w, alpha, 2 * rows)
+        Y = _all_pass_chain(own_y, alpha, rows)
+        W = _all_pass_chain(own_w, alpha, 2 * rows)
         # Oldest first. The probing of the same time and a constant are projected out, and the earlier probing remains.
         tables.append(np.hstack([*W[:rows], np.ones((len(own_y), 1)), *W[rows:], *Y[::-1]])[settling:])
-    table, present = np.vstack(tables), rows * log.w.shape[1]
+    table = np.vstack(tables)
+    present = rows * log.w.shape[1]
     if len(table) < 2 * table.shape[1]:
         raise ExcitationError(
             f"Too few samples: finding a plant from outputs needs {2 * table.shape[1]}, in longer runs."
         )
     if not has_independent_columns(log.w - log.w.mean(axis=0)):
         raise ExcitationError("Some input has no probing of its own, so A cannot be told from B. Probe each input.")
-    factor, known = triangular_factor(table), 2 * present + 1
+    factor = triangular_factor(table)
+    known = 2 * present + 1
     U, singular, _ = np.linalg.svd(factor[present + 1 : known, known:].T, full_matrices=False)
     # What no probing explains is noise. This much of it would leak into as many directions as the instruments have.
     floor = np.linalg.norm(factor[known:, known:], 2) * (present / len(table)) ** 0.5
@@ -104,7 +110,8 @@ def subspace_estimate(log: EvenLog, y: Array, order: Any) -> Subspace:
 
 def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[int, float, int]:
     """The lag at which the outputs lose half their correlation, the α for it, and the filters' settling time."""
-    y, lag = y - y.mean(axis=0), 1
+    y = y - y.mean(axis=0)
+    lag = 1
     while lag < max(lengths) / 4 and np.vdot(y[lag:], y[:-lag]) > _DECORRELATED * np.vdot(y[1:], y[:-1]):
         lag = max(lag + 1, round(1.2 * lag))
     while True:

@@ -150,7 +150,7 @@ class CostFit:
             for i, player in enumerate(self.players)
         ]
 
-    def solution(self, K: list[Array]) -> Solution:
+    def solution(self, K: list[Array], method: str = "fit_costs") -> Solution:
         """The result, judged as `verify` would at the gains K, which need not be those of the fit."""
         plant, condition = self.condition.plant, self.condition
         F = check.feedback(K, plant.C)
@@ -163,7 +163,7 @@ class CostFit:
             K=K,
             C=plant.C,
             certificate=certify(point, self.options.tolerance, regret=True),
-            method="fit_costs",
+            method=method,
             S=None if self.costs.S is None else list(self.costs.S),
             plant=plant,
             notes=list(self.notes),
