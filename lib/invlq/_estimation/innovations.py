@@ -16,7 +16,10 @@ _NOISELESS = 1e-5  # share of a signal, below which its errors are those of roun
 
 
 def diagnose_innovations(model: ClosedLoop, innovations: Innovations, recordings: list[Recording]) -> Diagnosis:
-    """Under the right model the prediction errors have mean zero, and are white by Box and Pierce's test."""
+    """Test a Kalman filter's prediction errors for an offset, and for whiteness by Box and Pierce's test.
+
+    Under the right model they have mean zero, and are white.
+    """
     errors = innovations.errors
     faults = {}
     channels = channel_names(recordings[0], "z")

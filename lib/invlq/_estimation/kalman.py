@@ -23,9 +23,9 @@ class Filter(NamedTuple):
 
 
 def steady_filter(A: Array, H: Array, process: Array, sensor: Array) -> Filter:
-    """For x⁺ = A x + d and z = H x + v, given the covariances of d and of v. It is the dual of LQR.
+    """The steady Kalman filter of x⁺ = A x + d and z = H x + v, given the covariances of d and of v.
 
-    Raises LinAlgError if there is no stable filter.
+    It is the dual of LQR.
     """
     P, gain = discrete_riccati(A.T, H.T, process, sensor, np.zeros_like(H.T))
     transition = A - gain.T @ H
@@ -66,7 +66,7 @@ def free_response(transition: Array, H: Array, samples: int) -> Array:
 
 
 def without_transients(errors: Array, response: Array, lengths: Sequence[int]) -> Array:
-    """Each run starts from an unknown state, so fit its free response to the (k, p) errors, and take that out."""
+    """The (k, p) errors less the free response that fits each run best, since its initial state is unknown."""
     errors = errors.copy()
     bases = {}
     first = 0

@@ -91,7 +91,7 @@ def _band(n: int) -> Array:
 
 def _packed(loop: Realization, with_offsets: bool) -> Array:
     """The fitted entries in one vector."""
-    offsets = loop.offsets if with_offsets else []
+    offsets = loop.offsets if with_offsets else np.zeros(0)
     return np.concatenate([loop.A[_band(len(loop.A))], loop.B.ravel(), loop.H.ravel(), offsets])
 
 

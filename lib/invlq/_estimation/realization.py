@@ -124,7 +124,10 @@ def _best_order(fitted: Callable[[int], _Fit], subspace: Subspace, signals: Arra
 
 
 def _with_reference_as_probing(recordings: Sequence[Recording]) -> list[Recording]:
-    """Where the players feed back the logged signals, u − w = −K z + G r, and so w + G r excites the loop."""
+    """The recordings with their reference turned into probing.
+
+    Where the players feed back the logged signals, u − w = −K z + G r, and so w + G r excites the loop.
+    """
     if any(recording.reference is None for recording in recordings):
         return list(recordings)
     z, r = (np.vstack([getattr(each, name) for each in recordings]) for name in ("x", "reference"))
@@ -147,7 +150,7 @@ def _signals_first(A: Array, B: Array, H: Array) -> tuple[Array, Array, Array]:
 
 
 def _misfit_doubts(signals: Array, errors: Array, channels: Sequence[str]) -> list[str]:
-    """Sensor noise leaves white errors with mean zero."""
+    """A warning, if the errors are smooth or large. Sensor noise would leave white ones."""
     doubts = []
     shares = np.sqrt(np.mean(errors**2, axis=0))
     smooth = [smooth_share(signal, error) for signal, error in zip(signals.T, errors.T)]

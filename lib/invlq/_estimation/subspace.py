@@ -104,8 +104,8 @@ def subspace_estimate(log: EvenLog, y: Array, order: Any) -> Subspace:
     U, singular, _ = np.linalg.svd(factor[present + 1 : known, known:].T, full_matrices=False)
     # What no probing explains is noise. This much of it would leak into as many directions as the instruments have.
     floor = np.linalg.norm(factor[known:, known:], 2) * (present / len(table)) ** 0.5
-    singular, floor = singular / singular[0], max(floor / singular[0], _SMALLEST_SINGULAR)
-    return Subspace(U, singular, floor, y.shape[1], pace, alpha)
+    relative_floor = max(floor / singular[0], _SMALLEST_SINGULAR)
+    return Subspace(U, singular / singular[0], relative_floor, y.shape[1], pace, alpha)
 
 
 def _pace(y: Array, lengths: Sequence[int], rows: int) -> tuple[int, float, int]:
