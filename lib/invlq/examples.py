@@ -45,7 +45,8 @@ def random_profile(states: int, players: int, seed: int = 0, *, inputs: int = 1,
 
     Each player has ``inputs`` inputs and ``outputs`` outputs; None is one fewer than there are states.
     """
-    rng, n = np.random.default_rng(seed), check.count(states, "states")
+    rng = np.random.default_rng(seed)
+    n = check.count(states, "states")
     p = max(n - 1, 1) if outputs is None else outputs
     B, C, K = (list(rng.normal(size=(players, *shape))) for shape in ((n, inputs), (p, n), (inputs, p)))
     K = [K_i / np.sqrt(n * p) for K_i in K]
@@ -56,7 +57,8 @@ def random_profile(states: int, players: int, seed: int = 0, *, inputs: int = 1,
 
 def random_game(states: int, players: int, seed: int = 0, *, inputs: int = 1) -> Example:
     """A random state-feedback game with diagonal Q_i between 0.5 and 2 and R_ii = I, and an equilibrium of it."""
-    rng, n = np.random.default_rng(seed), check.count(states, "states")
+    rng = np.random.default_rng(seed)
+    n = check.count(states, "states")
     plant = Plant(rng.normal(size=(n, n)) / np.sqrt(n) - 0.8 * np.eye(n), list(rng.normal(size=(players, n, inputs))))
     return _at_equilibrium(Game(plant, [np.diag(rng.uniform(0.5, 2, n)) for _ in range(players)], R=1))
 

@@ -50,7 +50,8 @@ def write_simulated_log(
     """
     costs = [np.tensordot(np.array(w), np.array(cost_basis(h)), 1) for w, h in zip(weights, headways, strict=True)]
     K = [nash_equilibrium(Game(plant(1), [Q], R=1)).K[0] for Q in costs]
-    cars, rng = plant(len(K)), np.random.default_rng(seed)
+    cars = plant(len(K))
+    rng = np.random.default_rng(seed)
     leader = np.eye(cars.n_states)[0]
     driven = Plant(cars.A, [leader, *cars.B], [leader, *cars.C])
     probing = Probing(amplitude=0.05, band=(0.05, 0.8))

@@ -135,9 +135,11 @@ def history(solution: Solution, quantities: Sequence[str] = ("Q", "K", "error"),
     for axes, name in zip(row, quantities):
         check.choice(name, "each quantity", list(_HISTORY_LABELS))
         if name == "error":
-            values, scale = np.maximum([step.error for step in iterates], 1e-16), "log"
+            values = np.maximum([step.error for step in iterates], 1e-16)
+            scale = "log"
         else:
-            values, scale = np.array([[np.linalg.norm(M, 2) for M in getattr(s, name)] for s in iterates]), "linear"
+            values = np.array([[np.linalg.norm(M, 2) for M in getattr(s, name)] for s in iterates])
+            scale = "linear"
         for i, target in enumerate(solution.K if name == "K" else []):
             axes.axhline(np.linalg.norm(target, 2), color=player_color(i), ls="--", lw=1, label=f"target {i + 1}")
         player_lines(axes, range(len(iterates)), values, xlabel="step $s$", ylabel=_HISTORY_LABELS[name], yscale=scale)
@@ -215,7 +217,8 @@ def timeline(run: ProtocolRun) -> Any:
     for agent in agents:
         own = [signal for signal in run.log if signal.agent == agent]
         for signal, following in zip(own, own[1:]):
-            length, probes = following.time - signal.time, signal.command == "probe"
+            length = following.time - signal.time
+            probes = signal.command == "probe"
             color = player_color(agent) if probes else "0.88"
             bars.barh(agent, length, left=signal.time, height=0.6, color=color)
             if length > run.t[-1] / 8:
@@ -288,7 +291,9 @@ def intervals(result: CostIntervals, state_names: Sequence[str] | None = None, t
     grid = figure.subplots(most if most <= _MOST_PANELS else 1, len(Q), squeeze=False)
     for i, column in enumerate(grid.T):
         for place, k in enumerate(shown[i]):
-            axes, low, high = column[place % len(column)], result.Q_low[i][k, k], result.Q_high[i][k, k]
+            axes = column[place % len(column)]
+            low = result.Q_low[i][k, k]
+            high = result.Q_high[i][k, k]
             if np.isfinite(high):
                 axes.plot([low, high], [-k, -k], color=player_color(i), lw=7, solid_capstyle="butt", alpha=0.5)
                 axes.plot(Q[i][k, k], -k, "o", color=player_color(i))

@@ -98,7 +98,8 @@ class InputSpace:
 
     def least_norm(self, G: Array) -> Array:
         """The smallest symmetric X with BᵀX = G, or a near miss when there is none."""
-        U, Y = self.range, self._coordinates @ G
+        U = self.range
+        Y = self._coordinates @ G
         half = U @ (Y - sym(Y @ U) @ U.T / 2)
         return half + half.T
 

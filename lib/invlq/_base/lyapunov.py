@@ -91,12 +91,12 @@ class Lyapunov:
         return -sym(Y @ _triangular_lyapunov(T, V.T @ W @ V) @ Y.T)
 
     def solve_adjoint(self, W: Array) -> Array:
-        """As `solve`, with Aᵀ in place of A."""
+        """The L with A L + L Aᵀ + W = 0, which is `solve` with Aᵀ in place of A."""
         T, V, Y = self._triangular
         return -sym(V @ _adjoint_lyapunov(T, Y.T @ W @ Y) @ V.T)
 
     def modal_kernel(self, poles: Array) -> Array:
-        """In a basis of eigenvectors, `solve` multiplies entry (a, b) of W by this."""
+        """The factor by which `solve` multiplies each entry of W, in a basis of eigenvectors."""
         return -1 / (poles[:, None] + poles)
 
     def frequency_point(self, omega: float) -> complex:

@@ -34,7 +34,8 @@ def run_tasks(tasks: Sequence[Callable[[], T]], executor: Any, description: str,
 
 def with_progress(items: Iterable[T], description: str, progress: bool, total: int) -> Generator[T, None, None]:
     """The items, with a bar once they take long. Until then there is none to import or to send to a notebook."""
-    remaining, quiet_until = iter(items), time.monotonic() + _QUIET_SECONDS
+    remaining = iter(items)
+    quiet_until = time.monotonic() + _QUIET_SECONDS
     for done, item in enumerate(remaining, 1):
         yield item
         if progress and time.monotonic() >= quiet_until:

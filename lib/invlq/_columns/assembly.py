@@ -17,7 +17,7 @@ from .stamps import NUMERIC_TIMES, days_of_cells, in_seconds, joined, parse_time
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The arguments of `read_recording` that say how columns become samples."""
 
     hold: bool
@@ -29,16 +29,18 @@ class Reading:
     dt: float | None
 
 
-def samples_from_columns(columns: Columns, selection: Selection, reading: Reading, notes: list[str]) -> dict[str, Any]:
+def samples_from_columns(
+    columns: Columns, selection: Selection, options: ReadOptions, notes: list[str]
+) -> dict[str, Any]:
     """The arguments of a `Recording`. It uses up ``columns.data``, so that a long log is not held twice."""
     if selection.stamp:
         parts = [columns.data.pop(name) for name in selection.stamp]
         locate = partial(columns.place, selection.time)
-        columns.data[selection.time] = parse_times(joined(parts), reading.time_format, locate)
-        reading = replace(reading, time_unit="s")
-    t, values = _numeric(columns, selection.time, reading, notes)
-    restarts = _continue_clock(t, columns, notes) if reading.dt is None else _skipped_rows(columns, notes)
-    rows = _rows_in_range(t, reading.time_range, columns.source)
+        columns.data[selection.time] = parse_times(joined(parts), options.time_format, locate)
+        options = replace(options, time_unit="s")
+    t, values = _numeric(columns, selection.time, options, notes)
+    restarts = _continue_clock(t, columns, notes) if options.dt is None else _skipped_rows(columns, notes)
+    rows = _rows_in_range(t, options.time_range, columns.source)
     for name, column in [(selection.time, t[:, None]), *values.items()]:
         if (k := first_true(np.isinf(column).any(axis=1)[rows])) is not None:
             raise InputError(
@@ -46,7 +48,7 @@ def samples_from_columns(columns: Columns, selection: Selection, reading: Readin
             )
     rows = _without_repeats(t, values, rows, columns, selection.time, notes)
     inputs = [name for names in [*selection.inputs, *selection.probes] for name in names]
-    rows = at_one_rate(t, values, rows, inputs, reading.hold, notes)
+    rows = at_one_rate(t, values, rows, inputs, options.hold, notes)
     complete = _complete_rows(t, values, rows, columns, selection.time, notes)
     kept = rows[complete]
     breaks = {
@@ -70,27 +72,32 @@ def samples_from_columns(columns: Columns, selection: Selection, reading: Readin
     }
 
 
-def _numeric(columns: Columns, time: Any, reading: Reading, notes: list[str]) -> tuple[Array, dict[Any, Array]]:
+def _numeric(columns: Columns, time: Any, options: ReadOptions, notes: list[str]) -> tuple[Array, dict[Any, Array]]:
     """The times, and the other columns as matrices. Both are copies."""
-    check.choice(reading.decimal, "decimal", [None, ".", ","])
-    data, locate, time_format = columns.data, partial(columns.place, time), reading.time_format
-    unit = reading.time_unit or NUMERIC_TIMES.get(time_format or "")
-    if (time in data) == (reading.dt is not None):
+    check.choice(options.decimal, "decimal", [None, ".", ","])
+    data = columns.data
+    locate = partial(columns.place, time)
+    time_format = options.time_format
+    unit = options.time_unit or NUMERIC_TIMES.get(time_format or "")
+    if (time in data) == (options.dt is not None):
         raise InputError("Give either the name of the time column, or time=None and the step dt between rows.")
-    if reading.dt is not None:
-        data[time], unit = np.arange(len(columns.rows)) * check.positive(reading.dt, "dt"), unit or "s"
+    if options.dt is not None:
+        data[time] = np.arange(len(columns.rows)) * check.positive(options.dt, "dt")
+        unit = unit or "s"
     if isinstance(data[time], list) and (days := days_of_cells(data[time])) is not None:
-        data[time], unit = days, "days"
+        data[time] = days
+        unit = "days"
     if isinstance(data[time], list):
         first = list(islice((cell for cell in data[time] if not is_missing(cell)), 3))
         if first and time_format not in NUMERIC_TIMES and (time_format or not any(map(is_number, first))):
-            data[time], unit = parse_times(data[time], time_format, locate), "s"
+            data[time] = parse_times(data[time], time_format, locate)
+            unit = "s"
         else:
             data[time] = whole_numbers(data[time])
     text = [name for name, cells in data.items() if isinstance(cells, list)]
-    mark = reading.decimal or decimal_mark([data[name] for name in text])
+    mark = options.decimal or decimal_mark([data[name] for name in text])
     for name in text:
-        data[name] = parse_numbers(data[name], mark, reading.decimal is not None, partial(columns.place, name))
+        data[name] = parse_numbers(data[name], mark, options.decimal is not None, partial(columns.place, name))
     t = in_seconds(data.pop(time), unit, locate, notes)
     if unit is None:
         t = _at_stated_step(t, columns, time, notes)
@@ -120,7 +127,7 @@ def _at_stated_step(t: Array, columns: Columns, time: Any, notes: list[str]) -> 
 
 
 def _skipped_rows(columns: Columns, notes: list[str]) -> list[int]:
-    """Without times, a blank row or a repeated header may hide lost samples. Gives the rows that follow one."""
+    """The rows that follow a blank row or a repeated header. Without times, those may hide lost samples."""
     if not isinstance(columns.rows, list) or len(columns.rows) < 2:
         return []
     skips = np.flatnonzero(np.diff(columns.rows) > np.median(np.diff(columns.rows))) + 1
@@ -133,7 +140,7 @@ def _skipped_rows(columns: Columns, notes: list[str]) -> list[int]:
 
 
 def _continue_clock(t: Array, columns: Columns, notes: list[str]) -> list[int]:
-    """Where time starts again below a repeated header, move it on past the segment before. Gives those rows."""
+    """Move time on past the segment before, where it starts again below a repeated header. Returns those rows."""
     restarts = [k for k in columns.restarts if 0 < k < len(t) and t[k] <= t[k - 1]]
     for k in restarts:
         t[k:] += t[k - 1] - t[k] + np.nanmedian(np.abs(np.diff(t[: k + 1])))
@@ -164,7 +171,8 @@ def _without_repeats(
     t: Array, values: dict[Any, Array], rows: Array, columns: Columns, time: Any, notes: list[str]
 ) -> Array:
     """Merge rows of one time whose values do not conflict. Any other time must come after the one before it."""
-    timed, merged = rows[~np.isnan(t[rows])], []
+    timed = rows[~np.isnan(t[rows])]
+    merged = []
     for k in np.flatnonzero(np.diff(t[timed]) <= 0):
         earlier, later = timed[k], timed[k + 1]
         if t[later] < t[earlier] or any(np.any(np.abs(M[later] - M[earlier]) > 0) for M in values.values()):

@@ -60,7 +60,7 @@ class Columns:
 
 
 def _names(value: Any, what: str) -> list[Any]:
-    """Only a reference may have None among them, for a reference of zero."""
+    """The checked names of columns. Only a reference may have None among them, for a reference of zero."""
     names = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
     if not names or (what != "reference" and any(name is None for name in names)):
         raise InputError(f"{what} must name at least one column.")

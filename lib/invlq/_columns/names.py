@@ -21,7 +21,8 @@ def _spellings(name: Any) -> tuple[str, ...]:
 
 def matches(name: Any, titles: Sequence[Any]) -> list[int]:
     """Positions of the name, under the strictest spelling that finds any: as a title, or as the tail of a path."""
-    wanted, present = _spellings(name), [_spellings(title) for title in titles]
+    wanted = _spellings(name)
+    present = [_spellings(title) for title in titles]
     if (number := _BY_NUMBER.fullmatch(wanted[0])) and name not in titles:
         return [int(number[1]) - 1] if 0 < int(number[1]) <= len(titles) else []
     for level in range(4):
@@ -34,7 +35,10 @@ def matches(name: Any, titles: Sequence[Any]) -> list[int]:
 
 
 def position(name: Any, titles: Sequence[Any], source: str, is_same: Callable[[int, int], bool] | None = None) -> int:
-    """Of the one title that a name means. Several may match if ``is_same`` finds that they hold the same numbers."""
+    """The position of the one title that a name means.
+
+    Several may match if ``is_same`` finds that they hold the same numbers.
+    """
     places = matches(name, titles)
     if not places:
         nearest = sorted(range(len(titles)), key=lambda k: -_likeness(name, titles[k]))
@@ -53,7 +57,8 @@ def positions(names: Sequence[Any], titles: Sequence[Any], source: str) -> dict[
 
 
 def _likeness(name: Any, title: Any) -> float:
-    wanted, whole = _spellings(name)[2], _spellings(title)[2]
+    wanted = _spellings(name)[2]
+    whole = _spellings(title)[2]
     return max(SequenceMatcher(None, wanted, text).ratio() for text in (whole, re.split("[./]", whole)[-1]))
 
 

@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 from .._base.linalg import Array, norm
 
 # A channel is slower than the rows if it is blank in this share of them, in at least this many separate places.
-_BLANK_SHARE, _FEWEST_BLANKS = 0.2, 5
+_BLANK_SHARE = 0.2
+_FEWEST_BLANKS = 5
 _LONGEST_BRIDGE = 2.5  # of a channel's own typical steps; a longer blank is a gap
 _OFF_BEAT = 0.02  # share of its steps; dropping a fifth of the samples at random puts 4% off the beat
 _MOST_LOSS = 0.1  # share of an input that may lie between the samples that are kept
@@ -33,7 +34,8 @@ def at_one_rate(
     leader = slowest = min(known, key=lambda name: len(known[name]))
     if inputs and (hold or any(_loss(t, values[name], known[name], known[slowest]) > _MOST_LOSS for name in inputs)):
         leader = max(inputs, key=lambda name: len(known[name]))
-    grid, filled = known[leader], []
+    grid = known[leader]
+    filled = []
     for name, column in values.items():
         if len(blank := np.setdiff1d(grid, known[name])):
             column[blank] = _between(t[known[name]], column[known[name]], t[blank], hold and name in inputs)
@@ -63,7 +65,8 @@ def _is_slow(t: Array, blank: Array) -> bool:
 
 def _between(times: Array, samples: Array, wanted: Array, is_held: bool) -> Array:
     """Values at the wanted times, and NaN outside the samples or within a gap."""
-    before, steps = np.searchsorted(times, wanted, side="right") - 1, np.diff(times)
+    before = np.searchsorted(times, wanted, side="right") - 1
+    steps = np.diff(times)
     result = samples[before] if is_held else CubicSpline(times, samples)(wanted)
     result[np.append(steps, np.inf)[before] > _LONGEST_BRIDGE * np.median(steps)] = np.nan
     return result

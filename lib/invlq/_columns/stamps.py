@@ -116,7 +116,7 @@ def days_of_cells(cells: Sequence[str]) -> Array | None:
 
 
 def _past_midnight(readings: Array, day: float) -> Array:
-    """Without a date, a fall of over half a day is midnight."""
+    """Carry times of day on past midnight. Without a date, that shows as a fall of over half a day."""
     known = np.flatnonzero(~np.isnan(readings))
     readings[known[1:]] += day * np.cumsum(np.diff(readings[known]) < -day / 2)
     return readings
@@ -144,7 +144,7 @@ def _readings(pd: Any, text: Any) -> list[Any]:
 
 
 def elapsed_seconds(stamps: Any) -> Array:
-    """From a pandas Series of date-times or durations."""
+    """The seconds since the first, of a pandas Series of date-times or durations."""
     known = stamps.dropna()
     if known.empty:
         return np.full(len(stamps), np.nan)

@@ -46,8 +46,10 @@ class _Layout:
         self, head: bytes, selection: Selection, decimal: str | None, time_format: str | None, path: Path
     ) -> None:
         text, self._delimiter, header_line, self._head = find_header(head, selection.names, None, path)
-        header, self._header_line = self._head[header_line - 1], header_line
-        self._source, self._places = str(path), positions(selection.names, header, str(path))
+        header = self._head[header_line - 1]
+        self._header_line = header_line
+        self._source = str(path)
+        self._places = positions(selection.names, header, str(path))
         places = list(self._places.values())
         sample = list(
             islice(data_rows(text_rows(text, self._delimiter, header_line, path), header, places, ""), _SAMPLE_ROWS)
@@ -57,7 +59,8 @@ class _Layout:
             raise ValueError("the first rows are ragged")
         if "".join(cell for row in rows for cell in row[len(header) :]).strip():
             raise ValueError("the rows are longer than the header")
-        self._first_line, self._beyond_header = sample[0][0], range(len(header), len(rows[0]))
+        self._first_line = sample[0][0]
+        self._beyond_header = range(len(header), len(rows[0]))
         # Stamps stay text, and columns that nobody asked for are cut to one character.
         kinds = ["f8" if k in places else "U1" for k in range(len(rows[0]))]
         if selection.time is not None:
@@ -73,7 +76,8 @@ class _Layout:
             raise ValueError("the decimal mark is in doubt")
 
     def parsed(self, file: Any) -> Columns:
-        pieces, lines_read = list[Any](), 0
+        pieces: list[Any] = []
+        lines_read = 0
         for _ in range(self._first_line - 1):
             file.readline()
         while text := file.read(_PIECE) + file.readline():

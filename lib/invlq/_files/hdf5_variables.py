@@ -66,7 +66,8 @@ class _Reader:
         return item
 
     def _group(self, group: Any, above: tuple[Any, ...]) -> Any:
-        members, is_struct = dict[str, Any](), _matlab_class(group) == "struct"
+        members: dict[str, Any] = {}
+        is_struct = _matlab_class(group) == "struct"
         for name in group:
             if name not in ("#refs#", "#subsystem#"):  # MATLAB's stores for the contents of cells and objects
                 try:
@@ -95,7 +96,8 @@ class _Reader:
             if kind != "cell" and not is_field:
                 return Stored(obstacle="a reference to other data")
             self.listing.spend(8 * dataset.size)
-            references, cells = dataset[()], np.empty(dataset.shape, dtype=object)
+            references = dataset[()]
+            cells = np.empty(dataset.shape, dtype=object)
             for at in np.ndindex(cells.shape):
                 cells[at] = self.node(self.file[references[at]], above)
             return cells.T
@@ -106,7 +108,8 @@ class _Reader:
         return Stored(partial(self._read, dataset), (dataset.size or 0) + (1 if is_text else 0))
 
     def _read(self, dataset: Any, field: str | None = None) -> Any:
-        dtype, kind = dataset.dtype if field is None else dataset.dtype[field], _matlab_class(dataset)
+        dtype = dataset.dtype if field is None else dataset.dtype[field]
+        kind = _matlab_class(dataset)
         self.budget.spend(max(dataset.size or 0, math.prod(dataset.chunks or ())) * max(dtype.itemsize, 8))
         value = dataset[()] if field is None else dataset.fields(field)[()]
         if isinstance(value, bytes):

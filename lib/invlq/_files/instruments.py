@@ -18,7 +18,8 @@ _CLOCK = "X_Value"
 
 def with_stated_time(columns: Columns, head: Sequence[Sequence[str]], line: int, places: dict[Any, int]) -> Columns:
     """``head`` is the first rows, with the header in ``line``. A step follows its label, or stands below it."""
-    header, below = head[line - 1], head[line] if line < len(head) else []
+    header = head[line - 1]
+    below = head[line] if line < len(head) else []
     stated = [below[k] for k, title in enumerate(header[: len(below)]) if _STEP.fullmatch(title.strip())]
     for row in head[: line - 1]:
         for k, label in enumerate(row[:-1]):

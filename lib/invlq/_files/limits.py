@@ -26,7 +26,8 @@ class Budget:
     """Counts the bytes that are read from a file, once unpacked. Readers spend before they allocate."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._spent = path, 0
+        self._path = path
+        self._spent = 0
 
     def spend(self, size: int) -> None:
         self._spent += size

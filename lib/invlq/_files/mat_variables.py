@@ -47,7 +47,9 @@ def mat_tree(path: Path, wanted: Sequence[Any]) -> Iterator[dict[str, Any]]:
             Budget(path).spend(path.stat().st_size)
             yield {name: _node(value) for name, value in scipy.io.loadmat(file).items()}
             return
-        elements, budget, tree = dict(_elements(file, path.stat().st_size)), Budget(path), {}
+        elements = dict(_elements(file, path.stat().st_size))
+        budget = Budget(path)
+        tree = {}
         roots = {re.split(r"[.({]", str(name))[0] for name in wanted}
         for name, element in elements.items():
             if not name:  # MATLAB's store for the contents of objects
@@ -72,7 +74,8 @@ def _byte_order(header: bytes) -> str:
 
 def _elements(file: Any, file_size: int) -> Iterator[tuple[str, _Element]]:
     file.seek(0)
-    order, start = _byte_order(file.read(_HEADER)), _HEADER
+    order = _byte_order(file.read(_HEADER))
+    start = _HEADER
     while tag := file.read(8):
         data_type, size = struct.unpack(order + "II", tag)
         if start + 8 + size > file_size:
@@ -89,7 +92,7 @@ def _elements(file: Any, file_size: int) -> Iterator[tuple[str, _Element]]:
 
 
 def _subelement(content: bytes, start: int, order: str) -> tuple[bytes, int]:
-    """Its bytes, and where the next begins. A short one has its length in the upper half of its tag."""
+    """A subelement's bytes, and where the next begins. A short one has its length in the upper half of its tag."""
     tag, length = struct.unpack_from(order + "II", content, start)
     if tag >> 16:
         return content[start + 4 : start + 4 + (tag >> 16)], start + 8
@@ -116,7 +119,9 @@ def _variable(file: Any, element: _Element, budget: Budget) -> Any:
     budget.spend(element.size)
     content = file.read(element.size)
     if element.is_packed:
-        stream, packed, pieces = zlib.decompressobj(), content[8:], []
+        stream = zlib.decompressobj()
+        packed = content[8:]
+        pieces = []
         while piece := stream.decompress(packed, _PIECE):
             budget.spend(len(piece))
             pieces.append(piece)
@@ -136,7 +141,8 @@ def _node(value: Any) -> Any:
         return value
     if not value.dtype.hasobject:
         return "".join(value.ravel()) if value.dtype.kind == "U" else value
-    nodes, fields = np.empty(value.shape, dtype=object), value.dtype.names
+    nodes = np.empty(value.shape, dtype=object)
+    fields = value.dtype.names
     for at in np.ndindex(value.shape):
         nodes[at] = {name: _node(value[at][name]) for name in fields} if fields else _node(value[at])
     return nodes.item() if fields and nodes.size == 1 else nodes

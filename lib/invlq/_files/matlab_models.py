@@ -75,7 +75,7 @@ def _structs(struct: dict[str, Any], name: str = "") -> Iterator[tuple[str, dict
 
 
 def _variables_of_model(tree: dict[str, Any], budget: Budget) -> dict[str, Any]:
-    """Those that bear on the model, from the one place that has an A: the workspace itself, or else a struct."""
+    """The variables that bear on the model, from the one place that has an A: the workspace, or else a struct."""
     places = {name: struct for name, struct in _structs(tree) if {"A", _A_SINCE_2} & set(struct)}
     if len(places) > 1 and "" not in places:
         raise InputError(f"it has a model in each of {', '.join(places)}. Save only one.")
@@ -155,7 +155,8 @@ def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
             raise InputError("A Solution has its own gains; leave K out.")
         lists["K"] = check.gains(K, plant.input_sizes, plant.C)
     variables = {name: _cells([matrices]) for name, matrices in lists.items() if matrices}
-    discount, covariance = getattr(value, "discount", 1.0), getattr(value, "covariance", None)
+    discount = getattr(value, "discount", 1.0)
+    covariance = getattr(value, "covariance", None)
     optional = {"Ts": plant and plant.dt, "discount": None if discount == 1 else discount, "covariance": covariance}
     newer = {name: np.asarray(entry) for name, entry in optional.items() if entry is not None}
     if newer:
@@ -185,7 +186,8 @@ def _per_player(variables: dict[str, Any], symbol: str) -> list[Any] | None:
     names = [name for _, name in numbered]
     if [number for number, _ in numbered] != list(range(1, len(numbered) + 1)):
         raise InputError(f"it has {', '.join(names)}; expected each player's number once, from {symbol}1 on.")
-    whole, entries = variables.get(symbol), [variables[name] for name in names]
+    whole = variables.get(symbol)
+    entries = [variables[name] for name in names]
     if not entries:
         entries = _cell_entries(whole) or ([] if whole is None else [whole])
     elif whole is not None and not np.array_equal(_numbers(_cell_entries(whole) or [whole]), _numbers(entries)):

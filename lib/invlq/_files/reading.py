@@ -4,7 +4,7 @@ from typing import Any
 
 from .._base import checks as check
 from .._base.errors import InputError
-from .._columns.assembly import Reading
+from .._columns.assembly import ReadOptions
 from .._columns.columns import Selection
 from .._signals.recording import Recording, from_columns
 from .fast_text import read_regular_text
@@ -15,7 +15,10 @@ from .text_file import read_text
 from .variables import leaves, npz_tree, variable_columns
 from .xlsx_parquet import read_parquet, read_workbook
 
-_ZIP, _PARQUET, _HDF5, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\x89HDF", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_PARQUET = b"PAR1"
+_HDF5 = b"\x89HDF"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def read_recording(
@@ -74,10 +77,13 @@ def read_recording(
         When missing samples or gaps in time split the recording, a repeated row is dropped, channels at different
         rates are brought to one, or the unit of time is recognized. ``notes`` keeps the same text.
     """
-    selection, file = Selection(time, states, inputs, probes, reference), checked_path(path)
+    selection = Selection(time, states, inputs, probes, reference)
+    file = checked_path(path)
     check.choice(decimal, "decimal", [None, ".", ","])
     with file.open("rb") as stream:
-        mark, suffix, names = stream.read(4), file.suffix.lower(), selection.names
+        mark = stream.read(4)
+        suffix = file.suffix.lower()
+        names = selection.names
     if suffix in (".mat", ".npz"):
         with mat_tree(file, names) if suffix == ".mat" else npz_tree(file) as tree:
             columns = variable_columns(dict(leaves(tree)), selection, file)
@@ -93,4 +99,4 @@ def read_recording(
     else:
         regular = read_regular_text(file, selection, decimal, time_format) if encoding is None else None
         columns = regular or read_text(file, names, encoding)
-    return from_columns(columns, selection, Reading(hold, max_gap, time_range, decimal, time_format, time_unit, dt))
+    return from_columns(columns, selection, ReadOptions(hold, max_gap, time_range, decimal, time_format, time_unit, dt))

@@ -26,7 +26,8 @@ def header_score(names: Sequence[Any], cells: Sequence[str]) -> tuple[int, int]:
 
 def table_columns(rows: Rows, head: list[list[str]], header_line: int, names: Sequence[Any], source: str) -> Columns:
     """The named columns of the rows below a header. ``head`` is the file's first rows, to just below that header."""
-    header, where = head[header_line - 1], f"{source}, row {header_line}"
+    header = head[header_line - 1]
+    where = f"{source}, row {header_line}"
     titles, other_clocks = channel_clocks(names, header, where)
     places = positions(names, titles, where)
     width = max(k for k, title in enumerate(header) if title.strip()) + 1
@@ -48,7 +49,8 @@ def table_columns(rows: Rows, head: list[list[str]], header_line: int, names: Se
         table.append([row[k] if k < len(row) else "" for k in places.values()])
     if not lines:
         raise InputError(f"{source} has no rows of data below its header in row {header_line}.")
-    usual, notes = Counter(lengths).most_common(1)[0][0], []
+    usual = Counter(lengths).most_common(1)[0][0]
+    notes = []
     for line, length in zip(lines[:-1], lengths):
         if length < usual:
             raise InputError(
@@ -65,13 +67,18 @@ def data_rows(
     rows: Rows, header: list[str], places: Sequence[int], source: str
 ) -> Iterator[tuple[int, list[str], bool]]:
     """The rows that hold samples, and for each whether it is the first below a repeated header."""
-    titles, unit_rows_left, is_restart, block_start = _titles(header), _MOST_UNIT_ROWS, False, 0
+    titles = _titles(header)
+    unit_rows_left = _MOST_UNIT_ROWS
+    is_restart = False
+    block_start = 0
     for line, row in rows:
         if not "".join(row).strip():
             continue
         first = row[0].strip().lstrip("#% ")
         if first == titles[0] and _titles(row) == titles:
-            unit_rows_left, is_restart, block_start = _MOST_UNIT_ROWS, True, 0
+            unit_rows_left = _MOST_UNIT_ROWS
+            is_restart = True
+            block_start = 0
         elif block_start or (first in _SEGMENT_HEADER and titles[0] == "X_Value"):
             if first == titles[0]:
                 raise InputError(
@@ -84,7 +91,8 @@ def data_rows(
             unit_rows_left -= 1
         else:
             yield line, row, is_restart
-            unit_rows_left, is_restart = 0, False
+            unit_rows_left = 0
+            is_restart = False
     if block_start:
         raise InputError(f"{source}, row {block_start}: this segment has no row of channel names. Repair or delete it.")
 

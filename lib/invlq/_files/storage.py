@@ -160,7 +160,8 @@ def _number(value: Any) -> float:
 def _check_solution(solution: Solution) -> None:
     """Plants and games check themselves when built; a solution does not."""
     check.instance(solution.certificate, Certificate, "certificate")
-    n, players = solution.C[0].shape[1], len(solution.C)
+    n = solution.C[0].shape[1]
+    players = len(solution.C)
     inputs = [len(K_i) for K_i in check.gains(solution.K, [None] * players, solution.C)]
     plant = solution.plant or Plant(np.zeros((n, n)), [np.zeros((n, m)) for m in inputs], solution.C)
     for matrices in (solution.Q, solution.X):

@@ -68,7 +68,8 @@ def find_header(
     raw: bytes, names: Sequence[Any], encoding: str | None, path: Path
 ) -> tuple[str, str, int, list[list[str]]]:
     """The text, the delimiter, the number of the row that has most of the names, and the rows to just below it."""
-    best, best_score = None, (-1, False, 0)
+    best = None
+    best_score = (-1, False, 0)
     for decoded in _decodings(raw, encoding, path):
         text = decoded.lstrip("\ufeff").rstrip("\x1a\x00")
         lines = list(islice(io.StringIO(text[: 2**20], newline=None), HEADER_WITHIN + 1))
@@ -77,7 +78,8 @@ def find_header(
                 found, titles = header_score(names, _cells(line, delimiter))
                 if titles and (score := (found, delimiter != " ", titles)) > best_score:
                     head = [_cells(each, delimiter) for each in lines[: number + 1]]
-                    best, best_score = (text, delimiter, number, head), score
+                    best = (text, delimiter, number, head)
+                    best_score = score
             if best and best_score[:2] == (len(names), True):
                 return best
     if best is None:
@@ -100,7 +102,8 @@ def _reader(lines: Any, delimiter: str) -> Any:
 
 def text_rows(text: str, delimiter: str, header_line: int, path: Path) -> Iterator[tuple[int, list[str]]]:
     """The numbered rows below the header."""
-    reader, line = _reader(islice(io.StringIO(text, newline=None), header_line, None), delimiter), header_line + 1
+    reader = _reader(islice(io.StringIO(text, newline=None), header_line, None), delimiter)
+    line = header_line + 1
     try:
         for row in reader:
             following = header_line + reader.line_num + 1

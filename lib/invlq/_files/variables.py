@@ -132,8 +132,12 @@ def npz_tree(path: Path) -> Iterator[dict[str, Any]]:
 
 def variable_columns(variables: dict[str, Any], selection: Selection, path: Path) -> Columns:
     """A matrix gives several columns, along whichever axis is not time. Without a time, that is the longer axis."""
-    titles, stored, data, samples = list(variables), list(variables.values()), dict[Any, Any](), 0
-    arrays, budget = dict[int, Any](), Budget(path)
+    titles = list(variables)
+    stored = list(variables.values())
+    data: dict[Any, Any] = {}
+    samples = 0
+    arrays: dict[int, Any] = {}
+    budget = Budget(path)
 
     def array(k: int) -> Array:
         if k not in arrays:
@@ -147,7 +151,8 @@ def variable_columns(variables: dict[str, Any], selection: Selection, path: Path
         return stored[first] is stored[other] or (name == selection.time and np.array_equal(array(first), array(other)))
 
     for name in selection.names:
-        place, indexed = f"{path}, variable {name!r}", _INDEXED.fullmatch(str(name))
+        place = f"{path}, variable {name!r}"
+        indexed = _INDEXED.fullmatch(str(name))
         whole = array(position(indexed[1] if indexed else name, titles, str(path), is_same))
         values = np.squeeze(_part(whole, indexed[2], indexed[3], place) if indexed else whole)
         samples = samples or max(values.shape, default=1)
@@ -157,7 +162,8 @@ def variable_columns(variables: dict[str, Any], selection: Selection, path: Path
 
 def _part(matrix: Array, rows: str, columns: str, place: str) -> Array:
     """MATLAB's indexing, which counts from 1 and includes both ends."""
-    matrix, spans = matrix[:, None] if matrix.ndim == 1 else matrix, []
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    spans = []
     for text, size in zip((rows, columns), matrix.shape):
         ends = [size if end == "end" else int(end) for end in ("1:end" if text == ":" else text).split(":")]
         if 1 <= ends[0] <= ends[-1] <= size:

@@ -51,7 +51,9 @@ def read_workbook(path: Path, names: Sequence[Any], sheet: str | None) -> Column
 def _header(sheet: Any, names: Sequence[Any]) -> tuple[tuple[int, int], int, list[list[str]]]:
     """The score and the number of the first row that holds most of the names, and the sheet's first rows."""
     sheet.reset_dimensions()  # some programs declare a wrong size
-    head, best, number = [cells for _, cells in _rows(sheet, 1, HEADER_WITHIN, None, None)], (0, 0), 0
+    head = [cells for _, cells in _rows(sheet, 1, HEADER_WITHIN, None, None)]
+    best = (0, 0)
+    number = 0
     for line, cells in enumerate(head, 1):
         if (score := header_score(names, cells)) > best:
             best, number = score, line
@@ -82,7 +84,8 @@ def _is_date_format(shown: str) -> bool:
 def read_parquet(path: Path, selection: Selection) -> Columns:
     parquet = require("pyarrow.parquet", "files", "Reading Parquet files")
     with reading(path, "a Parquet file"), path.open("rb") as file:
-        metadata, budget = parquet.read_metadata(file), Budget(path)
+        metadata = parquet.read_metadata(file)
+        budget = Budget(path)
         schema = metadata.schema.to_arrow_schema()
         # pandas keeps an evenly spaced index as its start and step, and not as a column.
         indexes = (schema.pandas_metadata or {}).get("index_columns", [])

@@ -137,7 +137,7 @@ class PlayerFit:
         return (self._G * self._slope_unit).reshape(1 + self._size, -1).T
 
     def slope_sizes(self, theta: Array) -> Array:
-        """For each of those equations, the slope that would move the gain by its own size."""
+        """The slope that would move the gain by its own size, for each row of `equations`."""
         sizes = np.abs(_at(self._stiffness(theta), theta)) @ self._sizes * self._slope_unit
         return np.repeat(sizes, self._G.shape[2])
 

@@ -13,7 +13,10 @@ from .recording import Recording
 from .simulation import Probing, simulate
 
 # A designed run, in units of the fastest closed-loop pole.
-_RUN_LENGTH, _RUN_STEP, _RUN_BAND, _RUN_SINUSOIDS = 6.0, 0.05, (0.3, 2.0), 8
+_RUN_LENGTH = 6.0
+_RUN_STEP = 0.05
+_RUN_BAND = (0.3, 2.0)
+_RUN_SINUSOIDS = 8
 
 
 def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) -> list[Recording]:
@@ -39,9 +42,12 @@ def design_experiment(plant: Plant, K: Any, players: Any = None, seed: Any = 0) 
     5
     """
     require_continuous(plant, "design_experiment", "simulate, and then bootstrap_costs")
-    condition, n, rng = stable_condition(plant, K)[1], plant.n_states, np.random.default_rng(seed)
+    condition = stable_condition(plant, K)[1]
+    n = plant.n_states
+    rng = np.random.default_rng(seed)
     units, balanced = condition.units, condition.balanced
-    fastest, B = float(np.abs(balanced.loop.poles).max()), np.hstack(balanced.plant.B)
+    fastest = float(np.abs(balanced.loop.poles).max())
+    B = np.hstack(balanced.plant.B)
     # Probing is as strong as the feedback, or as strong as it takes to move the state.
     strength = np.maximum(np.linalg.norm(np.vstack(balanced.F), axis=1), fastest / column_norms(B))
     input_units = split_into(np.concatenate(units.inputs) * strength, plant.input_sizes, axis=0)

@@ -9,7 +9,8 @@ from .._base.linalg import Array, least_squares
 from .recording import Recording
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NODES = (_NODES + 1) / 2
+_WEIGHTS = _WEIGHTS / 2
 _OVERLAP = 40  # samples after which a spline has forgotten where its chunk ends
 CHUNK = 8192  # steps at a time, which bounds the memory
 
@@ -43,13 +44,16 @@ def _held(t: Array, samples: Array, n: int) -> Array:
     Within a step u is constant, and ẍ is the same linear function of ẋ as ẋ is of x. Regressing the slopes gives that
     function, and with it a parabola per step whose integrals are of fourth order.
     """
-    steps, x, u = np.diff(t)[:, None], samples[:, :n], samples[:-1, n:]
+    steps = np.diff(t)[:, None]
+    x = samples[:, :n]
+    u = samples[:-1, n:]
     rise = np.diff(x, axis=0)
     regressors = np.hstack([x[:-1] + rise / 2, u])
     rate = least_squares(regressors, rise / steps)[:n]
     if len(rise) < 2 * regressors.shape[1]:
         rate = np.zeros_like(rate)
     # x(s) = x_k + s Δx − s (1 − s) Δt² ẍ / 2, at the share s of the step.
-    s, bend = _NODES[:, None], steps * rise @ rate
+    s = _NODES[:, None]
+    bend = steps * rise @ rate
     states = x[:-1, None] + s * rise[:, None] - s * (1 - s) / 2 * bend[:, None]
     return np.concatenate([states, np.repeat(u[:, None], len(_NODES), axis=1)], axis=2)

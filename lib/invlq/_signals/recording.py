@@ -12,11 +12,12 @@ from .._base import checks as check
 from .._base.display import Displayed
 from .._base.errors import InputError, warn_about_data
 from .._base.linalg import Array
-from .._columns.assembly import Reading, samples_from_columns
+from .._columns.assembly import ReadOptions, samples_from_columns
 from .._columns.columns import Columns, Selection, frame_columns
 
 # A step is a gap when it is this many times as long as the steps around it.
-_REGULAR_GAP, _IRREGULAR_GAP = 1.5, 4.0
+_REGULAR_GAP = 1.5
+_IRREGULAR_GAP = 4.0
 _NEIGHBOURS = 31  # steps
 _JITTER, _STEADY_SHARE = 0.01, 0.95  # a regular clock keeps this share of its steps within this jitter
 
@@ -78,14 +79,16 @@ class Recording(Displayed):
         entries = [] if u is None or (isinstance(u, list) and not u) else check.per_player(u, "u", bare_matrix=False)
         self.u = [check.matrix(u_i, check.label("u", i), rows=samples) for i, u_i in enumerate(entries)]
         self.discrete = check.flag(discrete, "discrete")
-        self.hold, self.probe = check.flag(hold, "hold") or self.discrete, None
+        self.hold = check.flag(hold, "hold") or self.discrete
+        self.probe = None
         if probe is not None:
             entries = check.per_player(probe, "probe", len(self.u), bare_matrix=False)
             self.probe = [check.matrix(w, check.label("probe", i), *self.u[i].shape) for i, w in enumerate(entries)]
         self.reference = None if reference is None else check.matrix(reference, "reference", rows=samples)
         given = set(check.indices(breaks, "breaks", samples) if len(breaks) else []) - {0}
         gaps = sorted(set(_gaps(self.t, max_gap)) - given)
-        self.breaks, self.notes = sorted(given.union(gaps)), []
+        self.breaks = sorted(given.union(gaps))
+        self.notes = []
         if gaps:
             self.notes.append(
                 f"The recording was split at {len(gaps)} gap(s) in time, the first from t = "
@@ -118,7 +121,9 @@ class Recording(Displayed):
         """
         selection = Selection(time, states, inputs, probes, reference)
         columns = frame_columns(frame, selection, "DataFrame", time_in_index=time is None and dt is None)
-        return from_columns(columns, selection, Reading(hold, max_gap, time_range, decimal, time_format, time_unit, dt))
+        return from_columns(
+            columns, selection, ReadOptions(hold, max_gap, time_range, decimal, time_format, time_unit, dt)
+        )
 
     @property
     def n_states(self) -> int:
@@ -149,12 +154,12 @@ class Recording(Displayed):
         ]
 
 
-def from_columns(columns: Columns, selection: Selection, reading: Reading) -> Recording:
+def from_columns(columns: Columns, selection: Selection, options: ReadOptions) -> Recording:
     """The one path for every format."""
     notes = list(columns.notes)
-    samples = samples_from_columns(columns, selection, reading, notes)
+    samples = samples_from_columns(columns, selection, options, notes)
     warn_about_data(notes)
-    recording = Recording(**samples, hold=reading.hold, max_gap=reading.max_gap)
+    recording = Recording(**samples, hold=options.hold, max_gap=options.max_gap)
     recording.notes = notes + recording.notes
     return recording
 

@@ -47,13 +47,15 @@ class Sampling:
 
     def noise(self, A: Array, intensity: Array, length: float) -> Array:
         """∫ exp(As) Σ exp(Aᵀs) ds over one step, by Van Loan's method on a short step that is then doubled."""
-        n, doublings = len(A), max(0, math.ceil(math.log2(norm(A) * length + EPS)))
+        n = len(A)
+        doublings = max(0, math.ceil(math.log2(norm(A) * length + EPS)))
         size = norm(intensity) * length or 1.0
         flow = la.expm(length / 2**doublings * np.block([[-A, intensity / size], [np.zeros((n, n)), A.T]]))
         transition = flow[n:, n:].T
         spread = size * transition @ flow[:n, n:]
         for _ in range(doublings):
-            spread, transition = spread + transition @ spread @ transition.T, transition @ transition
+            spread = spread + transition @ spread @ transition.T
+            transition = transition @ transition
         return sym(spread)
 
     def integrals(self, recording: Recording, segment: slice) -> Array:

@@ -101,8 +101,10 @@ def simulate(
     times = _sample_times(duration, (plant.dt or _DEFAULT_STEP) if dt is None else dt) if t is None else check.times(t)
     if plant.dt is not None:
         check_steps(times, plant.dt)
-    rng, n = np.random.default_rng(seed), plant.n_states
-    B, F = np.hstack(plant.B), np.vstack(condition.F)
+    rng = np.random.default_rng(seed)
+    n = plant.n_states
+    B = np.hstack(plant.B)
+    F = np.vstack(condition.F)
     start = rng.normal(size=n) if x0 is None else check.matrix(x0, "x0", n, 1)[:, 0]
     omega, phasors = _draw_sinusoids(probing, plant, players, rng)
     intensity = check.covariance(disturbance, "disturbance", n)
@@ -126,7 +128,8 @@ def simulate(
         steady = _sum_of_sinusoids(times, omega, np.hstack([np.reshape(responses, (-1, n)), phasors]))
         x, probe = steady[:, :n], steady[:, n:]
         used = slice(0 if reference is None else len(F))
-        loop, push = (condition.A_cl, B[:, used], np.zeros_like(F[used])), r @ F[used].T
+        loop = (condition.A_cl, B[:, used], np.zeros_like(F[used]))
+        push = r @ F[used].T
         x += _propagate(Sampling(step), *loop, times, start - x[0], push, intensity, rng)
     u, w = (split_into(signal, plant.input_sizes, axis=1) for signal in (probe - (x - r) @ F.T, probe))
     if check.positive(noise, "noise", or_zero=True):
