@@ -46,8 +46,8 @@ class Adjustment:
 def adjusted_intervals(
     found: Adjustment, fit: CostFit, K: list[Array], condition_of: ConditionOf, level: float, method: str
 ) -> RawIntervals:
-    """The intervals and the test that an adjustment gives. The costs are fitted at the adjusted gains."""
-    solution = CostFit(condition_of(found.z), fit.options).solution(K, method)
+    """The intervals and the test that an adjustment gives. The costs are fitted at the adjusted numbers."""
+    solution = CostFit(condition_of(found.z), fit.options).solution(K, method, judged_at=fit.condition)
     reach = ndtri((1 + level) / 2)
     low = Costs.entrywise(lambda value, error: value - reach * error, found.costs, found.errors)
     high = Costs.entrywise(lambda value, error: value + reach * error, found.costs, found.errors)

@@ -27,8 +27,8 @@ from .gains import GainEstimate, fit_gains
 from .identify import fit_plant, plant_matrices
 from .intervals import (
     DRAWS,
-    FROM_A_LOG,
     CostIntervals,
+    Evidence,
     RawIntervals,
     checked_level,
     finished,
@@ -140,7 +140,7 @@ def bootstrap_costs(
     return finished(
         model.fit,
         raw,
-        FROM_A_LOG,
+        Evidence.of_a_log(f"{len(samples)} resamples"),
         notes=notes,
         gains=model.gains,
         diagnosis=examined.diagnosis,

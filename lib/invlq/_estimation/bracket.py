@@ -1,6 +1,8 @@
-"""Costs with intervals, from gains that are known to a few digits."""
+"""Costs with intervals, from gains and a plant that are known to a few digits."""
 
-from typing import Any
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,22 +15,48 @@ from .._inverse.fit import CostFit, FitOptions
 from .adjustment import LEFT_BY_ROUNDING, adjust, adjusted_intervals
 from .intervals import CostIntervals, Evidence, checked_level, finished
 
-_FROM_THE_GAINS = Evidence(
-    subject="The set of gains",
-    remedy="Check the gains, their errors and the plant, which is taken as exact. Or allow more weights, or ask for an "
-    "equilibrium on average.",
-    basis=None,
-)
+_MOST_ERROR = 1e3  # times the size of its matrix; the search nudges an entry by a thousandth of its error
+
+
+class _Numbers(NamedTuple):
+    """The matrices that were typed in, or the largest errors of their entries."""
+
+    K: list[Array]
+    A: Array
+    B: list[Array]
+
+    @property
+    def entries(self) -> Array:
+        return np.concatenate([*self.K, self.A, *self.B], axis=None)
+
+    def with_entries(self, entries: Array) -> "_Numbers":
+        """Matrices of the same shapes, with these entries."""
+        old = [*self.K, self.A, *self.B]
+        parts = split_into(entries, [M.size for M in old], axis=0)
+        new = [part.reshape(M.shape) for part, M in zip(parts, old)]
+        players = len(self.K)
+        return _Numbers(K=new[:players], A=new[players], B=new[players + 1 :])
 
 
 def bracket_costs(
-    plant: Plant, K: Any, error: Any, structure: Any = "diagonal", *, level: float = 0.95, **fit_options: Any
+    plant: Plant,
+    K: Any,
+    error: Any,
+    structure: Any = "diagonal",
+    *,
+    level: float = 0.95,
+    A_error: Any = 0.0,
+    B_error: Any = 0.0,
+    **fit_options: Any,
 ) -> CostIntervals:
-    """Find what rounded gains reveal of the weights, and test whether any cost of the structure gives those digits.
+    """Find what rounded numbers reveal of the weights, and test whether any cost of the structure gives those digits.
 
-    An entry within ±e has the standard error e/√3. The costs are those whose equilibrium is nearest to K in standard
-    errors, and that distance squared is the χ² behind ``p_value``. The intervals are a linearization, and take the
-    plant as exact. The time grows with the number of inexact entries in K, since each takes a Schur form.
+    An entry within ±e has the standard error e/√3. The costs are those that are exact for the numbers nearest to the
+    given ones in standard errors, and that distance squared is the χ² behind ``p_value``. The plant is taken as exact,
+    unless ``A_error`` or ``B_error`` says otherwise. The rounding of a sampled A often matters more than the gain's.
+
+    The intervals are Fieller's. They lean upward where large weights hardly move the gains, and may have no upper end.
+    Each inexact entry takes a Schur form. So with n states the time grows as n⁴ for the gains, and as n⁵ with all of A.
 
     Parameters
     ----------
@@ -36,16 +64,18 @@ def bracket_costs(
     error : the largest error of an entry of K, such as 5e-5 for four decimals. It is one number, or a list with a
         number or an array shaped like the gain for each player. Zero marks an exact entry.
     level : nominal coverage of the intervals.
+    A_error : the same for A: one number, or an array shaped like A.
+    B_error : the same for B: one number, or a list with a number or an array shaped like its B for each player.
 
     Raises
     ------
     InputError
-        For a negative or misshapen error, and as `fit_costs` does.
+        For an error that is negative, misshapen or far larger than its matrix, and as `fit_costs` does.
 
     Warns
     -----
     DataWarning
-        If the gains contradict the structure, or want a negative weight.
+        If the gains contradict the structure, want a cost that is not semidefinite, or leave a weight no upper end.
 
     Examples
     --------
@@ -56,29 +86,78 @@ def bracket_costs(
     options = FitOptions(structure, **fit_options)
     level = checked_level(level)
     gains, condition = stable_condition(plant, K, options.discount, options.covariance)
-    deviations = _largest_errors(error, gains) / np.sqrt(3)
+    given = _Numbers(gains, plant.A, plant.B)
+    largest = _Numbers(
+        K=_errors_per_player(error, "error", gains),
+        A=_errors(A_error, "A_error", plant.A),
+        B=_errors_per_player(B_error, "B_error", plant.B),
+    )
+    _check_sizes(largest, condition)
+    deviations = largest.entries / np.sqrt(3)
     inexact = np.flatnonzero(deviations)
 
     def condition_of(z: Array) -> Condition:
-        entries = np.concatenate(gains, axis=None)
+        entries = given.entries
         entries[inexact] += deviations[inexact] * z
-        moved = split_into(entries, [K_i.size for K_i in gains], axis=0)
-        return condition.at(check.feedback([own.reshape(K_i.shape) for own, K_i in zip(moved, gains)], plant.C))
+        moved = given.with_entries(entries)
+        moved_plant = copy(plant)
+        moved_plant.A, moved_plant.B = moved.A, moved.B
+        return condition.at(check.feedback(moved.K, plant.C), plant=moved_plant)
 
     fit = CostFit(condition, options)
     found = adjust(condition_of, len(inexact), fit, LEFT_BY_ROUNDING)
     raw = adjusted_intervals(found, fit, gains, condition_of, level, "bracket_costs")
-    return finished(fit, raw, _FROM_THE_GAINS)
+    return finished(fit, raw, _evidence(largest))
 
 
-def _largest_errors(error: Any, K: list[Array]) -> Array:
-    """The largest error of each entry of all the gains, in one vector."""
-    entries = check.for_each_player(error, "error", len(K))
-    bounds = []
-    for i, (entry, K_i) in enumerate(zip(entries, K)):
-        name = check.label("error", i)
-        bound = check.real_array(entry, name)
-        if np.any(bound < 0):
-            raise InputError(f"{name} is negative; expected the largest error of each entry of the gain, or zero.")
-        bounds.append(check.matrix(bound, name, *K_i.shape) if bound.ndim else np.full(K_i.shape, bound))
-    return np.concatenate(bounds, axis=None)
+def _errors(error: Any, name: str, matrix: Array) -> Array:
+    """The largest error of each entry of the matrix, from one number or an array."""
+    bound = check.real_array(error, name)
+    if np.any(bound < 0):
+        raise InputError(f"{name} is negative; expected the largest error of each entry, or zero.")
+    return check.matrix(bound, name, *matrix.shape) if bound.ndim else np.full(matrix.shape, bound)
+
+
+def _errors_per_player(error: Any, name: str, matrices: Sequence[Array]) -> list[Array]:
+    entries = check.for_each_player(error, name, len(matrices))
+    return [_errors(entries[i], check.label(name, i), matrix) for i, matrix in enumerate(matrices)]
+
+
+def _check_sizes(largest: _Numbers, condition: Condition) -> None:
+    """Refuse errors that dwarf every number of their kind. An entry of zero has no size of its own to go by."""
+    plant = condition.plant
+    rate = float(np.abs(condition.loop.poles).max())
+    A_size = max(float(np.abs(plant.A).max()), rate) or 1.0
+    sizes = [("A_error", largest.A, A_size)]
+    for i, B_i in enumerate(plant.B):
+        B_size = float(np.abs(B_i).max()) or 1.0
+        noticeable_gain = A_size / B_size / np.abs(plant.C[i]).max()
+        K_size = max(np.abs(condition.F[i]).max() / np.abs(plant.C[i]).max(), noticeable_gain)
+        sizes.append((check.label("error", i), largest.K[i], K_size))
+        sizes.append((check.label("B_error", i), largest.B[i], B_size))
+    for name, errors, size in sizes:
+        if errors.max() > _MOST_ERROR * size:
+            raise InputError(
+                f"{name} is {errors.max():.3g}, for numbers of size {size:.3g}, so they reveal nothing. Expected the "
+                "largest error of an entry, such as 5e-5 for four decimals."
+            )
+
+
+def _evidence(largest: _Numbers) -> Evidence:
+    """The words for the result, which say what of the plant was taken as exact."""
+    A_is_exact = not largest.A.any()
+    B_is_exact = not any(errors.any() for errors in largest.B)
+    if A_is_exact and B_is_exact:
+        assumption = "The plant was taken as exact. If its digits are rounded too, give A_error and B_error."
+    elif A_is_exact or B_is_exact:
+        name = "A" if A_is_exact else "B"
+        assumption = f"{name} was taken as exact. If its digits are rounded too, give {name}_error."
+    else:
+        assumption = ""
+    return Evidence(
+        subject="The set of gains",
+        source="the errors of the gains" if A_is_exact and B_is_exact else "the errors of the gains and the plant",
+        other_causes="Check the gains and their errors. The plant's digits can be the cause too: see that A_error and "
+        "B_error cover their rounding.",
+        assumption=assumption,
+    )

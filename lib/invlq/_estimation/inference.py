@@ -22,7 +22,7 @@ from .adjustment import adjust, adjusted_intervals
 from .even_log import EvenLog
 from .gains import GainEstimate
 from .innovations import diagnose_innovations
-from .intervals import FROM_A_LOG, CostIntervals, checked_level, finished, fit_to_estimate, known_gains
+from .intervals import CostIntervals, Evidence, checked_level, finished, fit_to_estimate, known_gains
 from .likelihood import ClosedLoop, disturbance_patterns
 from .scoring import Maximum, maximize
 
@@ -124,7 +124,7 @@ def infer_costs(
     return finished(
         fit,
         raw,
-        FROM_A_LOG,
+        Evidence.of_a_log("the likelihood"),
         gains=_gain_estimate(model, best, root, known),
         diagnosis=diagnosis,
         notes=[*notes, *diagnosis.faults.values()],

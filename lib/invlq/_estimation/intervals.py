@@ -61,10 +61,10 @@ class CostIntervals(Displayed):
     notes: list[str] = field(default_factory=list)
     sensor_noise: Array | None = None
     disturbance: Array | None = None
+    _evidence: "Evidence | None" = None
 
     def _summary(self) -> list[str]:
-        source = "the likelihood" if self.diagnosis else "the errors of the gains"
-        source = f"{self.resamples - self.failures} resamples" if self.resamples else source
+        source = f", from {self._evidence.source}" if self._evidence else ""
         if not self.degrees_of_freedom:
             test = "There are no more equations than weights, so the fit is no evidence for the structure."
         elif math.isnan(self.p_value):
@@ -75,7 +75,10 @@ class CostIntervals(Displayed):
             test = (
                 f"Test of the structure: p = {self.p_value:.2g}, with {self.degrees_of_freedom} degree(s) of freedom."
             )
-        lines = [f"Lower and upper ends of {self.level:.0%} intervals, from {source}", test, *self.notes]
+        lines = [f"Lower and upper ends of {self.level:.0%} intervals{source}", test]
+        if self._evidence and self._evidence.assumption:
+            lines.append(self._evidence.assumption)
+        lines += self.notes
         return lines + discounting(self.solution.discount, self.solution.plant)
 
     def _rows(self) -> list[Row]:
@@ -93,14 +96,17 @@ def checked_level(level: Any) -> float:
 
 
 class Evidence(NamedTuple):
-    """What a route's intervals rest on, in the words that its warnings use."""
+    """What a route's intervals rest on, in the words that its result and its warnings use."""
 
     subject: str  # of "... contradicts the assumed structure"
-    remedy: str
-    basis: str | None  # for the certificate; None keeps its own
+    source: str  # of "... intervals, from"
+    basis: str | None = None  # for the certificate; None keeps its own
+    other_causes: str = ""  # of a warning, beside the costs themselves
+    assumption: str = ""  # which the result always states
 
-
-FROM_A_LOG = Evidence("The log", "Allow more weights, or ask for an equilibrium on average.", "identified model")
+    @classmethod
+    def of_a_log(cls, source: str) -> "Evidence":
+        return cls("The log", source, basis="identified model")
 
 
 class RawIntervals(NamedTuple):
@@ -182,6 +188,7 @@ def finished(
         notes=[*notes, *doubts],
         sensor_noise=sensor_noise,
         disturbance=disturbance,
+        _evidence=evidence,
     )
 
 
@@ -225,7 +232,7 @@ def _if_negative(weight: _Weight, evidence: Evidence) -> list[str]:
         return []
     return [
         f"{evidence.subject} wants a negative weight {weight.name}[{k},{k}] for player {weight.player + 1}, about "
-        f"{weight.middle[k, k]:.3g}. Pass nonnegative=False, or try another structure."
+        f"{weight.middle[k, k]:.3g}. Pass nonnegative=False, or try another structure. {evidence.other_causes}".strip()
     ]
 
 
@@ -235,7 +242,8 @@ def _if_rejected(raw: RawIntervals, evidence: Evidence) -> list[str]:
         return []
     return [
         f"{evidence.subject} contradicts the assumed structure of the costs (p = {raw.p_value:.1e}, with "
-        f"{raw.degrees_of_freedom} degree(s) of freedom), so the intervals mean little. {evidence.remedy}"
+        f"{raw.degrees_of_freedom} degree(s) of freedom), so the intervals mean little. Allow more weights, or ask for "
+        f"an equilibrium on average. {evidence.other_causes}".strip()
     ]
 
 

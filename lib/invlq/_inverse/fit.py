@@ -150,12 +150,11 @@ class CostFit:
             for i, player in enumerate(self.players)
         ]
 
-    def solution(self, K: list[Array], method: str = "fit_costs") -> Solution:
-        """The result, judged as `verify` would at the gains K, which need not be those of the fit."""
-        plant, condition = self.condition.plant, self.condition
-        F = check.feedback(K, plant.C)
-        are_those_of_the_fit = all(map(np.array_equal, F, condition.F))
-        point = Profile(self.costs, condition if are_those_of_the_fit else condition.at(F))
+    def solution(self, K: list[Array], method: str = "fit_costs", judged_at: Condition | None = None) -> Solution:
+        """The result, for the gains K. The fit may be at numbers near the user's, whose condition is ``judged_at``."""
+        condition = judged_at or self.condition
+        plant = condition.plant
+        point = Profile(self.costs, condition)
         return Solution(
             Q=list(self.costs.Q),
             R=self.costs.R,
