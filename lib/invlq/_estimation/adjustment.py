@@ -20,9 +20,11 @@ from .._game.condition import Condition
 from .._game.profile import Costs, Profile
 from .._inverse.fit import CostFit, costs_of
 from .._inverse.player_fit import PlayerFit
+from . import fieller
 from .intervals import DRAWS, RawIntervals
 
 _NUDGE = 1e-3  # standard errors, for the derivative in z
+_LONG_NUDGE = 0.1  # the same for the derivative of M, whose rounding is larger and whose accuracy matters less
 LEFT_BY_ROUNDING = 1e-9  # relative slope that is always allowed
 LEFT_BY_A_LOG = 1e-6  # the same for a log, which is also integrated
 _RANK_TOLERANCE = 1e-5  # above the error of derivatives by finite differences
@@ -34,13 +36,17 @@ ConditionOf = Callable[[Array], Condition]  # from an error z to the condition t
 
 @dataclass(frozen=True)
 class Adjustment:
-    """``costs`` fit best whatever their signs, with standard ``errors``. At ``z``, costs within bounds are exact."""
+    """``costs`` fit best whatever their signs. At ``z``, costs within bounds are exact.
+
+    ``errors`` holds a stack for each weight, whose squares add up to its variance at ``linearized``.
+    """
 
     chi_square: float
     degrees_of_freedom: int
     z: Array
     costs: Costs
     errors: Costs
+    linearized: list["_PlayerPoint"]
 
 
 def adjusted_intervals(
@@ -48,9 +54,7 @@ def adjusted_intervals(
 ) -> RawIntervals:
     """The intervals and the test that an adjustment gives. The costs are fitted at the adjusted numbers."""
     solution = CostFit(condition_of(found.z), fit.options).solution(K, method, judged_at=fit.condition)
-    reach = ndtri((1 + level) / 2)
-    low = Costs.entrywise(lambda value, error: value - reach * error, found.costs, found.errors)
-    high = Costs.entrywise(lambda value, error: value + reach * error, found.costs, found.errors)
+    low, high = _ends(found, condition_of, level)
 
     draws = [condition_of(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(found.z)))]
     draws = [draw for draw in draws if draw.covariance is None or draw.loop.is_stable]  # an average must exist
@@ -58,7 +62,51 @@ def adjusted_intervals(
     # An equation between exact gains is not counted, as no error moves it. It is a test all the same if it fails.
     degrees = found.degrees_of_freedom or int(found.chi_square > 1)
     p_value = float(chdtrc(degrees or np.nan, found.chi_square))
-    return RawIntervals(solution, low, found.costs, high, level, draws, p_value, degrees)
+    return RawIntervals(solution, low, found.costs, high, found.errors, level, draws, p_value, degrees)
+
+
+def _ends(found: Adjustment, condition_of: ConditionOf, level: float) -> tuple[Costs, Costs]:
+    """The lower and the upper ends of Fieller's interval on every weight."""
+    k = ndtri((1 + level) / 2)
+    lows, highs = [], []
+    for i, point in enumerate(found.linearized):
+        c = _gradient_of_errors(point, condition_of)
+        growth = fieller.Growth(at_estimate=1 + float(c @ point.change), errors=point.errors @ c)
+        estimates = [found.costs.Q[i], *found.costs.R[i]]
+        reaches = [fieller.reach(errors, growth, k) for errors in (found.errors.Q[i], *found.errors.R[i])]
+        lows.append([estimate - below for estimate, (below, _) in zip(estimates, reaches)])
+        highs.append([estimate + above for estimate, (_, above) in zip(estimates, reaches)])
+    low = Costs([row[0] for row in lows], [row[1:] for row in lows])
+    high = Costs([row[0] for row in highs], [row[1:] for row in highs])
+    return low, high
+
+
+def _gradient_of_errors(point: "_PlayerPoint", condition_of: ConditionOf) -> Array:
+    """Fieller's c for one player: the gradient in θ of ln ‖W J‖, which is ⟨W J, W ∂J/∂θ⟩ / ‖W J‖².
+
+    ∂J/∂θ is also ∂M/∂z. So each equation's term takes one derivative of M, along that equation's own row of W J.
+    """
+    W = _whitening(point.J, point.allowed)
+    WJ = W @ point.J
+    M = point.fit.equations[:, 1:]
+    total = np.zeros(M.shape[1])
+    for row_of_W, direction in zip(W, WJ):
+        nudged = point.fit.at(condition_of(point.z + _LONG_NUDGE * direction))
+        derivative = (nudged.equations[:, 1:] - M) / _LONG_NUDGE
+        total += row_of_W / point.scale @ derivative
+    return total / max(norm(WJ) ** 2, 1.0)  # each inexact equation adds 1 to that
+
+
+class _PlayerPoint(NamedTuple):
+    """Where one player's equations were linearized, and what solving them there gave."""
+
+    fit: PlayerFit
+    z: Array
+    scale: Array  # to which its equations are relative
+    J: Array  # its rows of the Jacobian in z
+    allowed: float
+    change: Array  # from there to the estimate of θ
+    errors: Array  # rows of changes of θ, whose squares add up to its covariance
 
 
 class _Equations(NamedTuple):
@@ -93,18 +141,25 @@ def adjust(condition_of: ConditionOf, size: int, fit: CostFit, allowed: float = 
         condition = condition_of(z)
         players = [player.at(condition) for player in fit.players]
         nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
-        equations = _linearized(condition, nudged, players, theta)
+        scales = [player.slope_sizes(own) for player, own in zip(players, theta)]
+        equations = _linearized(condition, nudged, players, theta, np.concatenate(scales))
         whitened = _whitened(equations, allowed)
         step = _solved(whitened, determined, z)
 
         changes = _by_player(step.change, bases)
         theta = [own + change for own, change in zip(theta, changes)]
+        roots = _by_player(step.root, bases)
+        rows_of_J = split_into(equations.J, [len(scale) for scale in scales], axis=0)
         found = Adjustment(
             chi_square=step.chi_square,
             degrees_of_freedom=_spare_equations(equations.J, equations.M @ determined),
             z=z,
             costs=costs_of(players, theta),
-            errors=_standard_errors(players, _by_player(step.root, bases)),
+            errors=_errors_of_weights(players, roots),
+            linearized=[
+                _PlayerPoint(player, z, scales[i], rows_of_J[i], allowed, changes[i], roots[i])
+                for i, player in enumerate(players)
+            ],
         )
         is_settled = norm(step.z - z) < _SETTLED * max(1.0, norm(z) / 10)
         if is_settled:
@@ -132,14 +187,17 @@ def _stable_on_the_way(condition_of: ConditionOf, z: Array, goal: Array) -> Arra
 
 
 def _linearized(
-    condition: Condition, nudged: Iterable[Condition], players: Sequence[PlayerFit], theta: Sequence[Array]
+    condition: Condition,
+    nudged: Iterable[Condition],
+    players: Sequence[PlayerFit],
+    theta: Sequence[Array],
+    scale: Array,
 ) -> _Equations:
-    """The equations at θ, each player's relative to their own size.
+    """The equations at θ, each relative to its ``scale``.
 
     ``condition`` is the one at z, and ``nudged`` has one for each entry of z, moved a little.
     """
     costs = costs_of(players, theta)
-    scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
     g = _slopes(costs, condition) / scale
     differences = [_slopes(costs, each) / scale - g for each in nudged]
     J = np.array(differences).reshape(-1, len(g)).T / _NUDGE
@@ -148,11 +206,16 @@ def _linearized(
 
 
 def _whitened(equations: _Equations, allowed: float) -> _Equations:
-    """The same equations, mixed so that their errors have unit covariance. Before, it is J Jᵀ + allowed² I."""
+    """The same equations, mixed so that their errors have unit covariance."""
     g, J, M = equations
-    root = triangular_factor(np.vstack([J.T, allowed * np.eye(len(g))]))
-    W = np.linalg.inv(root).T
+    W = _whitening(J, allowed)
     return _Equations(W @ g, W @ J, W @ M)
+
+
+def _whitening(J: Array, allowed: float) -> Array:
+    """The W that takes errors with the covariance J Jᵀ + allowed² I to unit covariance."""
+    root = triangular_factor(np.vstack([J.T, allowed * np.eye(len(J))]))
+    return np.linalg.inv(root).T
 
 
 def _solved(whitened: _Equations, determined: Array, z: Array) -> _Step:
@@ -190,11 +253,7 @@ def _spare_equations(J: Array, M: Array) -> int:
     return max(int(np.linalg.matrix_rank(both, tol=_RANK_TOLERANCE)) - M.shape[1], 0)
 
 
-def _standard_errors(players: Sequence[PlayerFit], roots: Sequence[Array]) -> Costs:
-    """The standard error of each weight. The rows of a root are changes of θ whose squares add up to its covariance."""
-    Q, R = [], []
-    for player, root in zip(players, roots):
-        of_Q, of_R = player.changes(root)
-        Q.append(np.linalg.norm(of_Q, axis=0))
-        R.append([np.linalg.norm(of_R_ij, axis=0) for of_R_ij in of_R])
-    return Costs(Q, R)
+def _errors_of_weights(players: Sequence[PlayerFit], roots: Sequence[Array]) -> Costs:
+    """For each weight, the stack of its changes under the rows of its player's root."""
+    changes = [player.changes(root) for player, root in zip(players, roots)]
+    return Costs([of_Q for of_Q, _ in changes], [of_R for _, of_R in changes])

@@ -127,11 +127,13 @@ def bootstrap_costs(
         notes.append(f"{problem} The intervals are too narrow.{advice}")
         warn_about_data(notes[-1:])
     p_value, degrees = model.test()
+    centre = _quantile(samples, 0.5)
     raw = RawIntervals(
         solution=model.fit.solution(model.K),
         low=_quantile(samples, (1 - level) / 2),
-        centre=_quantile(samples, 0.5),
+        centre=centre,
         high=_quantile(samples, (1 + level) / 2),
+        errors=Costs.entrywise(_deviations, centre, *samples),
         level=level,
         draws=[model.condition(each) for each in counts[:DRAWS]],
         p_value=p_value,
@@ -261,3 +263,8 @@ def _gathered(model: _Estimate, counts: Array, executor: Any, progress: bool) ->
 
 def _quantile(samples: Sequence[Costs], share: float) -> Costs:
     return Costs.entrywise(lambda *weights: np.quantile(weights, share, axis=0, method="median_unbiased"), *samples)
+
+
+def _deviations(centre: Array, *samples: Array) -> Array:
+    """The samples' distances from the centre, scaled so that their squares add up to the variance."""
+    return (np.array(samples) - centre) / len(samples) ** 0.5

@@ -34,7 +34,8 @@ class CostIntervals(Displayed):
     ----------
     solution : the fitted costs. It holds the plant and the gains.
     gains : the `GainEstimate`, or None if K was given.
-    Q_low, Q_high, R_low, R_high : the ends, shaped like Q and R. They are infinite for undetermined weights.
+    Q_low, Q_high, R_low, R_high : the ends, shaped like Q and R. They are infinite for undetermined weights, and
+        the upper one is where the gains bound a weight only from below.
     level : nominal coverage of each interval.
     resamples, failures : how many resamples were drawn, and how many of them gave no stable loop or no fit.
         Both are zero from `infer_costs` and `bracket_costs`.
@@ -116,6 +117,7 @@ class RawIntervals(NamedTuple):
     low: Costs
     centre: Costs
     high: Costs
+    errors: Costs  # a stack for each weight, whose squares add up to its variance
     level: float
     draws: Sequence[Condition]  # as far from the estimate as its errors
     p_value: float
@@ -166,6 +168,7 @@ def finished(
         R_high.append([_upper_end(R_ij) for R_ij in R_i])
         for weight in (Q_i, *R_i):
             doubts += _if_negative(weight, evidence)
+        doubts += _if_unbounded([Q_i, *R_i], evidence)
     doubts += _if_rejected(raw, evidence)
     warn_about_data(doubts)
 
@@ -210,7 +213,9 @@ def _lower_end(weight: _Weight) -> Array:
 
     Fits that obey the bound pile up at zero, and so would their intervals. That is why the raw ones ignore it.
     """
-    bottom = np.where(weight.is_bounded, np.maximum(weight.bottom, 0), weight.bottom)
+    # A ratio that may be infinite may also come back from below, unless its sign is known.
+    if_unbounded = np.where(np.isinf(weight.top), -np.inf, weight.bottom)
+    bottom = np.where(weight.is_bounded, np.maximum(weight.bottom, 0), if_unbounded)
     return np.where(weight.is_free, -np.inf, np.minimum(bottom, weight.value))
 
 
@@ -233,6 +238,18 @@ def _if_negative(weight: _Weight, evidence: Evidence) -> list[str]:
     return [
         f"{evidence.subject} wants a negative weight {weight.name}[{k},{k}] for player {weight.player + 1}, about "
         f"{weight.middle[k, k]:.3g}. Pass nonnegative=False, or try another structure. {evidence.other_causes}".strip()
+    ]
+
+
+def _if_unbounded(weights: Sequence[_Weight], evidence: Evidence) -> list[str]:
+    """A warning, if some of one player's weights have no upper end."""
+    names = [weight.name for weight in weights if np.isinf(weight.top).any()]
+    if not names:
+        return []
+    return [
+        f"{evidence.subject} does not bound the weights in {' and '.join(names)} of player {weights[0].player + 1} "
+        "from above: far larger ones give gains that are as near, as in a loop that is almost deadbeat. The fitted "
+        "values are one choice of many. Read only the lower ends, or get more accurate numbers."
     ]
 
 
