@@ -1,4 +1,4 @@
-"""What the routes to costs with intervals return, and how an interval meets the bound at zero."""
+"""What the routes to costs with intervals return, and how each of them ends."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,7 @@ import numpy as np
 from .._base import checks as check
 from .._base.display import Displayed, Row, cost_rows
 from .._base.errors import InputError, UnstableEstimateError, warn_about_data
-from .._base.linalg import Array, first_true
-from .._game.certificate import TOLERANCE
+from .._base.linalg import Array
 from .._game.condition import DISCOUNT_IT, Condition, condition_at, format_pole, stable_condition
 from .._game.game import discounting
 from .._game.plant import Plant
@@ -20,6 +19,7 @@ from .._game.solution import Identifiability, Solution
 from .._inverse.fit import CostFit, FitOptions
 from .._logs.diagnosis import Diagnosis
 from .gains import GainEstimate
+from .signs import WeightInterval, hidden_by_the_bounds, lower_end, upper_end
 
 _REJECTED = 0.01  # p-value
 _SLOW_POLE = 0.02  # of the fastest rate; the error of an estimate can put a pole on the boundary this far from it
@@ -124,19 +124,6 @@ class RawIntervals(NamedTuple):
     degrees_of_freedom: int
 
 
-class _Weight(NamedTuple):
-    """One matrix of one player's cost: its fitted value, and its raw interval."""
-
-    name: str
-    player: int
-    value: Array
-    bottom: Array
-    middle: Array
-    top: Array
-    is_free: Array  # the entries that the gains do not determine
-    is_bounded: Array  # the others that may not be negative
-
-
 def finished(
     fit: CostFit,
     raw: RawIntervals,
@@ -162,12 +149,12 @@ def finished(
     doubts = []
     for i, free in enumerate(identifiability):
         Q_i, *R_i = _weights_of(raw, i, free, fit.options.nonnegative)
-        Q_low.append(_lower_end(Q_i))
-        Q_high.append(_upper_end(Q_i))
-        R_low.append([_lower_end(R_ij) for R_ij in R_i])
-        R_high.append([_upper_end(R_ij) for R_ij in R_i])
-        for weight in (Q_i, *R_i):
-            doubts += _if_negative(weight, evidence)
+        Q_low.append(lower_end(Q_i))
+        Q_high.append(upper_end(Q_i))
+        R_low.append([lower_end(R_ij) for R_ij in R_i])
+        R_high.append([upper_end(R_ij) for R_ij in R_i])
+        if fit.options.nonnegative:
+            doubts += _if_not_semidefinite([Q_i, *R_i], evidence)
         doubts += _if_unbounded([Q_i, *R_i], evidence)
     doubts += _if_rejected(raw, evidence)
     warn_about_data(doubts)
@@ -195,53 +182,27 @@ def finished(
     )
 
 
-def _weights_of(raw: RawIntervals, i: int, free: Identifiability, nonnegative: bool) -> list[_Weight]:
+def _weights_of(raw: RawIntervals, i: int, free: Identifiability, nonnegative: bool) -> list[WeightInterval]:
     """Player i's Q_i, and then each R_ij."""
     names = ["Q", *(f"R[{j}]" for j in range(len(raw.solution.Q)))]
     directions = [free.Q_directions, *free.R_directions]
-    matrices = [[costs.Q[i], *costs.R[i]] for costs in (raw.solution, raw.low, raw.centre, raw.high)]
+    matrices = [[costs.Q[i], *costs.R[i]] for costs in (raw.solution, raw.low, raw.centre, raw.high, raw.errors)]
     weights = []
-    for name, moves, value, bottom, middle, top in zip(names, directions, *matrices):
+    for name, moves, value, bottom, middle, top, errors in zip(names, directions, *matrices):
         is_free = moves.any(axis=0)
-        is_bounded = np.eye(len(value), dtype=bool) & ~is_free & nonnegative
-        weights.append(_Weight(name, i, value, bottom, middle, top, is_free, is_bounded))
+        is_fitted = errors.any(axis=0)
+        is_bounded = np.eye(len(value), dtype=bool) & is_fitted & ~is_free & nonnegative
+        weights.append(WeightInterval(name, i, value, bottom, middle, top, errors, moves, is_free, is_bounded))
     return weights
 
 
-def _lower_end(weight: _Weight) -> Array:
-    """The raw lower end, cut off at zero, and never above the fitted value. An undetermined entry has none.
-
-    Fits that obey the bound pile up at zero, and so would their intervals. That is why the raw ones ignore it.
-    """
-    # A ratio that may be infinite may also come back from below, unless its sign is known.
-    if_unbounded = np.where(np.isinf(weight.top), -np.inf, weight.bottom)
-    bottom = np.where(weight.is_bounded, np.maximum(weight.bottom, 0), if_unbounded)
-    return np.where(weight.is_free, -np.inf, np.minimum(bottom, weight.value))
+def _if_not_semidefinite(weights: Sequence[WeightInterval], evidence: Evidence) -> list[str]:
+    """A warning for each of one player's matrices that its bound has changed by clearly more than its error."""
+    remedy = f"Pass nonnegative=False, or try another structure. {evidence.other_causes}".strip()
+    return [f"{evidence.subject} wants {wanted}. {remedy}" for wanted in hidden_by_the_bounds(weights)]
 
 
-def _upper_end(weight: _Weight) -> Array:
-    """The raw upper end, and never below the fitted value. An undetermined entry has none.
-
-    An interval whose middle is negative keeps its upper half above zero.
-    """
-    top = np.where(weight.is_bounded, weight.top - np.minimum(weight.middle, 0), weight.top)
-    return np.where(weight.is_free, np.inf, np.maximum(top, weight.value))
-
-
-def _if_negative(weight: _Weight, evidence: Evidence) -> list[str]:
-    """A warning, if an entry that may not be negative clearly wants to be."""
-    far_above = 2 * weight.top - weight.middle  # twice the half width is about four standard errors
-    is_negative = weight.is_bounded & (far_above < -TOLERANCE * np.abs(weight.value).max())
-    k = first_true(is_negative.diagonal())
-    if k is None:
-        return []
-    return [
-        f"{evidence.subject} wants a negative weight {weight.name}[{k},{k}] for player {weight.player + 1}, about "
-        f"{weight.middle[k, k]:.3g}. Pass nonnegative=False, or try another structure. {evidence.other_causes}".strip()
-    ]
-
-
-def _if_unbounded(weights: Sequence[_Weight], evidence: Evidence) -> list[str]:
+def _if_unbounded(weights: Sequence[WeightInterval], evidence: Evidence) -> list[str]:
     """A warning, if some of one player's weights have no upper end."""
     names = [weight.name for weight in weights if np.isinf(weight.top).any()]
     if not names:
