@@ -15,6 +15,7 @@ from .responses import Pattern, responses
 from .structure import Weight, balanced_forms
 
 _LEAST_OWN_WEIGHT = 1e-8  # in balanced units, relative to R_ii[0, 0] = 1; it keeps R_ii invertible
+_SUNK = 100 * _LEAST_OWN_WEIGHT  # an own weight below this is held up only by that floor
 _ROUNDING = 1e-9  # relative size of an error, a singular value or a negative eigenvalue that counts as zero
 _MOVES, _MOVES_IN_NOISE = 1e-6, 0.05  # a weight's part in a free direction, for it to count as undetermined
 _CLEAR = 3.0  # standard errors by which an effect must stand out; dividing by a smaller one has no bound
@@ -184,17 +185,34 @@ class PlayerFit:
         """The θ whose improved feedback is nearest to the target."""
         # Step 1: with R_ii = I and H frozen, the error is linear in the other weights.
         # An R_ii that the gains do not determine is then left as it is, and not pushed to its bound.
-        is_own = np.zeros(self._size, dtype=bool)
-        is_own[self._parts[self._own]] = True
-        theta = np.zeros(self._size)
-        theta[is_own] = np.maximum(self._weights[self._own].least_values(1.0), 0.0)  # 1 on the diagonal, 0 off it
-        system = self._linearized(theta, follow_curvature=False)
-        theta = self._constrained(system, theta, ~is_own, nonnegative)
-        is_linear = self._H is self._R and not is_own.any()
+        theta = self._at_own_weights(self._own_identity, nonnegative)
+        is_linear = self._H is self._R and not self._own_identity.size
         if is_linear:
             return theta
         # Step 2: free R_ii too, and let H follow the weights.
         return self.descended(theta, nonnegative)
+
+    @property
+    def _own_identity(self) -> Array:
+        """The entries of θ for R_ii = I."""
+        return np.maximum(self._weights[self._own].least_values(1.0), 0.0)  # 1 on the diagonal, 0 off it
+
+    def _at_own_weights(self, own: Array, nonnegative: bool) -> Array:
+        """The θ with these entries for R_ii, and the best others while H is frozen."""
+        is_own = np.zeros(self._size, dtype=bool)
+        is_own[self._parts[self._own]] = True
+        theta = np.zeros(self._size)
+        theta[is_own] = own
+        system = self._linearized(theta, follow_curvature=False)
+        return self._constrained(system, theta, ~is_own, nonnegative)
+
+    def _lifted(self, theta: Array, nonnegative: bool) -> Array:
+        """θ with each own weight that has sunk to its floor put back at 1, and the other matrices fitted again."""
+        own = theta[self._parts[self._own]]
+        has_sunk = (self._own_identity > 0) & (own < _SUNK)
+        if not has_sunk.any():
+            return theta
+        return self._at_own_weights(np.where(has_sunk, 1.0, own), nonnegative)
 
     def descended(self, theta: Array, nonnegative: bool) -> Array:
         """Gauss–Newton steps on the error itself, from θ, for as long as they help."""
@@ -205,7 +223,10 @@ class PlayerFit:
             theta = self._improved(theta, nonnegative)
             if theta is previous:
                 break
-        return theta
+        # A step can take the weights of an axis to nothing, if no gain reveals their scale.
+        lifted = self._lifted(theta, nonnegative)
+        is_as_good = _PROGRESS * self.error(lifted) <= max(self.error(theta), _ROUNDING)
+        return lifted if is_as_good else theta
 
     def _improved(self, theta: Array, nonnegative: bool) -> Array:
         """One damped step if it lowers the error, and otherwise θ itself."""
@@ -297,6 +318,8 @@ class PlayerFit:
 
         ``draws`` are the same equations under errors of estimation. An effect that they blur is not noticed either.
         """
+        # At the floor, the direction that rescales an input's own axis would be too short to see.
+        theta = self._lifted(theta, nonnegative=False)
         M, scale = self._scaled_columns(self._effects(theta))
         U, singular, Vt = np.linalg.svd(M, full_matrices=M.shape[1] > len(M))
         exact_rank = int(np.sum(singular > _ROUNDING * singular.max(initial=0)))
