@@ -13,6 +13,8 @@ from .._game.game import Game, implied_state_weights
 from .._game.plant import Plant
 from .._game.solution import Solution
 
+_MOST_FROM_ROUNDING = 0.1  # gain error; two decimals of a gain near 1 leave up to a few hundredths
+
 
 class Report(NamedTuple):
     """An agent's answer, the A_cl that it learned, and the error that its data allow in each entry of that."""
@@ -40,16 +42,31 @@ def disagreement(reports: Sequence[Report]) -> tuple[list[Array], list[str]]:
     others = " and ".join(f"agent {k + 1}" for k in np.flatnonzero(differ[odd]))
     note = (
         f"Agent {odd + 1} disagrees with {others}: they have learned different closed loops, so the answer is not "
-        "certified. Most likely a gain is not the one that was played, or the recordings are in another order than "
-        "the players. Check both, and record again after any change of a gain."
+        f"certified. {_likely_cause(float(max(each.max() for each in largest)))}"
     )
     return largest, [note]
+
+
+def _likely_cause(gain_error: float) -> str:
+    """Why the agents disagree by this much, and what to do."""
+    if gain_error > _MOST_FROM_ROUNDING:
+        return (
+            "Most likely a gain is not the one that was played, or the recordings are in another order than the "
+            "players. Check both, and record again after any change of a gain. If the gains are rounded, give all "
+            "their digits."
+        )
+    enough = float(f"{2 * gain_error:.0e}")  # with room for the data's own error
+    return (
+        f"The gain error from that is only {gain_error:.1e}, so most likely the gains are rounded. Give all their "
+        f"digits, or pass tolerance={enough:g}. If they are not, check that each is the one that was played."
+    )
 
 
 def _failure(own: Report, other: Report) -> Array:
     """The gain errors of one agent's answer, if its loop moves to the nearest that the other's data allow.
 
-    They are zero where they pass, as when a gain was only typed with a few decimals.
+    They are zero where they are within the tolerance. At the default one, gains typed with four decimals usually are,
+    and gains typed with two are not.
     """
     part = own.solution
     allowed = own.error + other.error

@@ -174,7 +174,8 @@ def solve_distributed(
     Warns
     -----
     DataWarning
-        If the data fit too badly to certify the answer, or if the agents disagree on the closed loop.
+        If the data fit too badly to certify the answer, or if the agents disagree on the closed loop. Gains that
+        are rounded to two decimals usually make them: give all the digits, or the tolerance that the warning names.
     """
     gains = check.per_player(K, "K")
     members = checked_groups(groups, len(gains))

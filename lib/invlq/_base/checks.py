@@ -73,15 +73,20 @@ def per_player(value: Any, name: str, players: int | None = None, *, bare_matrix
 
 
 def output_matrices(C: Any, states: int, players: int | None) -> list[Array]:
-    result = []
-    for i, entry in enumerate([None] * (players or 1) if C is None else per_player(C, "C", players, bare_matrix=False)):
-        C_i = np.eye(states) if entry is None else matrix(entry, label("C", i), columns=states)
-        if entry is not None and (rank := row_rank(C_i)) < len(C_i):
+    """Each player's C_i, which is the identity where none is given."""
+    try:
+        entries = [None] * (players or 1) if C is None else per_player(C, "C", players, bare_matrix=False)
+        result = []
+        for i, entry in enumerate(entries):
+            result.append(np.eye(states) if entry is None else matrix(entry, label("C", i), columns=states))
+    except InputError as error:
+        raise InputError(f"{error} State feedback needs no C: leave it out, or pass None.") from None
+    for i, C_i in enumerate(result):
+        if entries[i] is not None and (rank := row_rank(C_i)) < len(C_i):
             raise InputError(
                 f"{label('C', i)} has {len(C_i)} rows but rank {rank}; expected independent rows. "
                 "Drop the outputs that repeat others."
             )
-        result.append(C_i)
     return result
 
 

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """An argument or a file is not what the function needs."""
 
 
+class OptionError(InputError, TypeError):
+    """A function has no option of this name, which Python's own functions raise as a TypeError."""
+
+
 class NoSolutionError(ValueError):
     """No answer exists. The message gives the reason."""
 

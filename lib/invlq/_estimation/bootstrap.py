@@ -88,7 +88,7 @@ def bootstrap_costs(
         As those functions do, if the log contradicts the structure, and if over 5% of the resamples fail.
     """
     log = Log.of(recording, plant, discrete)
-    options = FitOptions(structure, **fit_options)
+    options = FitOptions.of(bootstrap_costs, structure, fit_options)
     resamples = check.count(resamples, "resamples", 20)
     level = checked_level(level)
     if plant is not None and C is not None:

@@ -83,7 +83,7 @@ def bracket_costs(
     >>> found.Q_low[0].diagonal().round(1).tolist(), found.Q_high[0].diagonal().round(1).tolist()
     ([3.8, 4.6], [4.2, 5.4])
     """
-    options = FitOptions(structure, **fit_options)
+    options = FitOptions.of(bracket_costs, structure, fit_options)
     level = checked_level(level)
     gains, condition = stable_condition(plant, K, options.discount, options.covariance)
     given = _Numbers(gains, plant.A, plant.B)

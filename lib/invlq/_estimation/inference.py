@@ -88,7 +88,7 @@ def infer_costs(
     level = checked_level(level)
     H, known = _checked(recordings[0], plant, sensors, K)
     check_reference(recordings, plant.n_states)
-    options = FitOptions(structure, **fit_options)
+    options = FitOptions.of(infer_costs, structure, fit_options)
 
     # The most likely gains. Their units do not depend on those of the state.
     units = Units.balancing(plant, plant.A, [np.zeros_like(B_i.T) for B_i in plant.B])

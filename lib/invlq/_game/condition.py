@@ -20,7 +20,7 @@ _FLAT = 1e-9  # curvature, relative to its first term; where the others cancel t
 DISCOUNT_IT = (
     "A state that nobody minds, such as the position under speed control, leaves a pole on the stability boundary. The "
     "costs can then be finite, but an equilibrium must make every mode decay. A discount just below 1 does that: pass "
-    "discount= to Game, solve, fit_costs, bootstrap_costs or infer_costs."
+    "discount= to Game, solve, fit_costs, bracket_costs, bootstrap_costs, infer_costs or return_difference."
 )
 
 

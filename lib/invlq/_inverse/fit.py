@@ -1,13 +1,16 @@
 """The best costs within a structure."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from functools import cached_property
+from inspect import signature
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._base.errors import OptionError
 from .._base.linalg import Array
 from .._game.certificate import TOLERANCE, certify
 from .._game.condition import Condition, stable_condition
@@ -90,6 +93,17 @@ class FitOptions:
     discount: float = 1.0
     covariance: Any = None
     S: Any = None
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], structure: Any, options: dict[str, Any]) -> "FitOptions":
+        """The options from the further keywords of a public function. One that is unknown is refused in its name."""
+        passed_on = [field.name for field in fields(cls)]
+        for name in options:
+            if name not in passed_on:
+                known = sorted({*passed_on, *signature(function).parameters} - {"fit_options"})
+                guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
+                raise OptionError(f"{function.__name__} has no option {name}.{guess} Known: {', '.join(known)}.")
+        return cls(structure, **options)
 
 
 class CostFit:
