@@ -291,7 +291,7 @@ def test_order_that_disturbances_hide_gets_a_warning_and_no_crash(seed, players,
 def test_finely_sampled_outputs_are_fitted_on_fewer_rows_and_accurately(monkeypatch):
     case, rows = examples.random_game(3, 2, 27), []
     run = simulate(case.plant, case.K, 40, hold=True, noise=0.01, seed=27)
-    monkeypatch.setattr("invlq._estimation.realization.recursion", lambda A, w: rows.append(len(w)) or recursion(A, w))
+    monkeypatch.setattr("invlq._estimation.output_error.recursion", lambda A, w: rows.append(len(w)) or recursion(A, w))
     plant = identify_plant(two_outputs(run), order=3)
     found, true = (sorted(la.eigvals(each.A), key=lambda pole: (pole.imag, pole.real)) for each in (plant, case.plant))
     assert found == pytest.approx(true, abs=4e-4) and np.median(rows) < len(run.t) / 2
