@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from scipy.special import chdtrc, ndtri
 
 from .._base.convex import bounded_least_squares
 from .._base.linalg import Array, column_norms, norm, split_into, triangular_factor
@@ -20,11 +19,8 @@ from .._game.condition import Condition
 from .._game.profile import Costs, Profile
 from .._inverse.fit import CostFit, costs_of
 from .._inverse.player_fit import PlayerFit
-from . import fieller
-from .intervals import DRAWS, RawIntervals
 
 _NUDGE = 1e-3  # standard errors, for the derivative in z
-_LONG_NUDGE = 0.1  # the same for the derivative of M, whose rounding is larger and whose accuracy matters less
 LEFT_BY_ROUNDING = 1e-9  # relative slope that is always allowed
 LEFT_BY_A_LOG = 1e-6  # the same for a log, which is also integrated
 _RANK_TOLERANCE = 1e-5  # above the error of derivatives by finite differences
@@ -32,6 +28,17 @@ _MOST_STEPS = 30  # few, since a step takes a Schur form for every entry of z
 _HALVINGS = 12  # of a step that loses stability
 _SETTLED = 1e-2  # standard errors
 ConditionOf = Callable[[Array], Condition]  # from an error z to the condition there, in fixed units
+
+
+class Linearization(NamedTuple):
+    """Where the equations were linearized last, and what solving them there gave. Lists are per player."""
+
+    z: Array
+    players: list[PlayerFit]
+    whitening: Array  # takes all players' slopes to independent errors of unit size
+    J: Array  # the Jacobian of those in z
+    changes: list[Array]  # from there to the estimate of θ
+    roots: list[Array]  # with a row for each of those errors: the change of θ that it makes
 
 
 @dataclass(frozen=True)
@@ -46,67 +53,8 @@ class Adjustment:
     z: Array
     costs: Costs
     errors: Costs
-    linearized: list["_PlayerPoint"]
-
-
-def adjusted_intervals(
-    found: Adjustment, fit: CostFit, K: list[Array], condition_of: ConditionOf, level: float, method: str
-) -> RawIntervals:
-    """The intervals and the test that an adjustment gives. The costs are fitted at the adjusted numbers."""
-    solution = CostFit(condition_of(found.z), fit.options).solution(K, method, judged_at=fit.condition)
-    low, high = _ends(found, condition_of, level)
-
-    draws = [condition_of(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(found.z)))]
-    draws = [draw for draw in draws if draw.covariance is None or draw.loop.is_stable]  # an average must exist
-
-    # An equation between exact gains is not counted, as no error moves it. It is a test all the same if it fails.
-    degrees = found.degrees_of_freedom or int(found.chi_square > 1)
-    p_value = float(chdtrc(degrees or np.nan, found.chi_square))
-    return RawIntervals(solution, low, found.costs, high, found.errors, level, draws, p_value, degrees)
-
-
-def _ends(found: Adjustment, condition_of: ConditionOf, level: float) -> tuple[Costs, Costs]:
-    """The lower and the upper ends of Fieller's interval on every weight."""
-    k = ndtri((1 + level) / 2)
-    lows, highs = [], []
-    for i, point in enumerate(found.linearized):
-        c = _gradient_of_errors(point, condition_of)
-        growth = fieller.Growth(at_estimate=1 + float(c @ point.change), errors=point.errors @ c)
-        estimates = [found.costs.Q[i], *found.costs.R[i]]
-        reaches = [fieller.reach(errors, growth, k) for errors in (found.errors.Q[i], *found.errors.R[i])]
-        lows.append([estimate - below for estimate, (below, _) in zip(estimates, reaches)])
-        highs.append([estimate + above for estimate, (_, above) in zip(estimates, reaches)])
-    low = Costs([row[0] for row in lows], [row[1:] for row in lows])
-    high = Costs([row[0] for row in highs], [row[1:] for row in highs])
-    return low, high
-
-
-def _gradient_of_errors(point: "_PlayerPoint", condition_of: ConditionOf) -> Array:
-    """Fieller's c for one player: the gradient in θ of ln ‖W J‖, which is ⟨W J, W ∂J/∂θ⟩ / ‖W J‖².
-
-    ∂J/∂θ is also ∂M/∂z. So each equation's term takes one derivative of M, along that equation's own row of W J.
-    """
-    W = _whitening(point.J, point.allowed)
-    WJ = W @ point.J
-    M = point.fit.equations[:, 1:]
-    total = np.zeros(M.shape[1])
-    for row_of_W, direction in zip(W, WJ):
-        nudged = point.fit.at(condition_of(point.z + _LONG_NUDGE * direction))
-        derivative = (nudged.equations[:, 1:] - M) / _LONG_NUDGE
-        total += row_of_W / point.scale @ derivative
-    return total / max(norm(WJ) ** 2, 1.0)  # each inexact equation adds 1 to that
-
-
-class _PlayerPoint(NamedTuple):
-    """Where one player's equations were linearized, and what solving them there gave."""
-
-    fit: PlayerFit
-    z: Array
-    scale: Array  # to which its equations are relative
-    J: Array  # its rows of the Jacobian in z
-    allowed: float
-    change: Array  # from there to the estimate of θ
-    errors: Array  # rows of changes of θ, whose squares add up to its covariance
+    linearized: Linearization
+    is_settled: bool
 
 
 class _Equations(NamedTuple):
@@ -141,28 +89,25 @@ def adjust(condition_of: ConditionOf, size: int, fit: CostFit, allowed: float = 
         condition = condition_of(z)
         players = [player.at(condition) for player in fit.players]
         nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
-        scales = [player.slope_sizes(own) for player, own in zip(players, theta)]
-        equations = _linearized(condition, nudged, players, theta, np.concatenate(scales))
-        whitened = _whitened(equations, allowed)
+        scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
+        equations = _linearized(condition, nudged, players, theta, scale)
+        W = _whitening(equations.J, allowed)
+        whitened = _Equations(W @ equations.g, W @ equations.J, W @ equations.M)
         step = _solved(whitened, determined, z)
 
         changes = _by_player(step.change, bases)
         theta = [own + change for own, change in zip(theta, changes)]
         roots = _by_player(step.root, bases)
-        rows_of_J = split_into(equations.J, [len(scale) for scale in scales], axis=0)
         found = Adjustment(
             chi_square=step.chi_square,
             degrees_of_freedom=_spare_equations(equations.J, equations.M @ determined),
             z=z,
             costs=costs_of(players, theta),
             errors=_errors_of_weights(players, roots),
-            linearized=[
-                _PlayerPoint(player, z, scales[i], rows_of_J[i], allowed, changes[i], roots[i])
-                for i, player in enumerate(players)
-            ],
+            linearized=Linearization(z, players, W / scale, whitened.J, changes, roots),
+            is_settled=norm(step.z - z) < _SETTLED * max(1.0, norm(z) / 10),
         )
-        is_settled = norm(step.z - z) < _SETTLED * max(1.0, norm(z) / 10)
-        if is_settled:
+        if found.is_settled:
             room = [player.lower_bounds(fit.options.nonnegative) - own for player, own in zip(players, theta)]
             within_bounds = step.z + _to_the_bounds(whitened, np.concatenate(room))
             return replace(found, z=within_bounds) if condition_of(within_bounds).loop.is_stable else found
@@ -203,13 +148,6 @@ def _linearized(
     J = np.array(differences).reshape(-1, len(g)).T / _NUDGE
     M = la.block_diag(*(player.equations[:, 1:] for player in players))
     return _Equations(g, J, M / scale[:, None])
-
-
-def _whitened(equations: _Equations, allowed: float) -> _Equations:
-    """The same equations, mixed so that their errors have unit covariance."""
-    g, J, M = equations
-    W = _whitening(J, allowed)
-    return _Equations(W @ g, W @ J, W @ M)
 
 
 def _whitening(J: Array, allowed: float) -> Array:

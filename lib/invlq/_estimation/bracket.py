@@ -12,7 +12,8 @@ from .._base.linalg import Array, split_into
 from .._game.condition import Condition, stable_condition
 from .._game.plant import Plant
 from .._inverse.fit import CostFit, FitOptions
-from .adjustment import LEFT_BY_ROUNDING, adjust, adjusted_intervals
+from .adjustment import LEFT_BY_ROUNDING, adjust
+from .fieller import adjusted_intervals
 from .intervals import CostIntervals, Evidence, checked_level, finished
 
 _MOST_ERROR = 1e3  # times the size of its matrix; the search nudges an entry by a thousandth of its error

@@ -18,8 +18,9 @@ from .._inverse.fit import FitOptions
 from .._logs.log import check_reference
 from .._signals.recording import Recording, as_recordings
 from .._signals.sampling import in_time_of
-from .adjustment import adjust, adjusted_intervals
+from .adjustment import adjust
 from .even_log import EvenLog
+from .fieller import adjusted_intervals
 from .gains import GainEstimate
 from .innovations import diagnose_innovations
 from .intervals import CostIntervals, Evidence, checked_level, finished, fit_to_estimate, known_gains

@@ -122,6 +122,7 @@ class RawIntervals(NamedTuple):
     draws: Sequence[Condition]  # as far from the estimate as its errors
     p_value: float
     degrees_of_freedom: int
+    is_settled: bool = True  # whether the search behind the centre converged
 
 
 def finished(
@@ -156,7 +157,7 @@ def finished(
         if fit.options.nonnegative:
             doubts += _if_not_semidefinite([Q_i, *R_i], evidence)
         doubts += _if_unbounded([Q_i, *R_i], evidence)
-    doubts += _if_rejected(raw, evidence)
+    doubts += _if_rejected(raw, evidence) or _if_unsettled(raw, evidence)
     warn_about_data(doubts)
 
     certificate = raw.solution.certificate
@@ -222,6 +223,16 @@ def _if_rejected(raw: RawIntervals, evidence: Evidence) -> list[str]:
         f"{evidence.subject} contradicts the assumed structure of the costs (p = {raw.p_value:.1e}, with "
         f"{raw.degrees_of_freedom} degree(s) of freedom), so the intervals mean little. Allow more weights, or ask for "
         f"an equilibrium on average. {evidence.other_causes}".strip()
+    ]
+
+
+def _if_unsettled(raw: RawIntervals, evidence: Evidence) -> list[str]:
+    """A warning, if the intervals are only a first linearization."""
+    if raw.is_settled:
+        return []
+    return [
+        f"{evidence.subject} is too vague for the search for the nearest exact costs to settle, so the intervals are "
+        "only a first guess, and may miss. Fit fewer weights, give R, or get more accurate numbers."
     ]
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.linalg import Array, diagonal_scale, first_true, least_squares
+from .._base.linalg import Array, diagonal_scale, first_true, nearest_semidefinite
 from .._game.certificate import TOLERANCE
 
 _CLEARLY_NEGATIVE = 4.0  # standard errors; a singular cost has several eigenvalues that noise could take below zero
+_PROJECTIONS = 200  # they converge slowly, and are needed only before a warning
 
 
 class WeightInterval(NamedTuple):
@@ -48,29 +49,39 @@ def upper_end(weight: WeightInterval) -> Array:
 
 def hidden_by_the_bounds(weights: Sequence[WeightInterval]) -> list[str]:
     """What each of one player's matrices clearly wants to be, in words, where its bound keeps it from that."""
-    found = [_negative_entry(weight) or _negative_direction(weight) for weight in _nearest_to_the_fit(weights)]
-    return [wanted for wanted in found if wanted]
+    found = []
+    for k, weight in enumerate(weights):
+        indefinite = _negative_direction(weight)
+        if indefinite and len(weight.moves):
+            # Of many costs that explain the gains equally well, it is no fault that some are indefinite.
+            indefinite = _negative_direction(_most_nearly_semidefinite(weights)[k])
+        if wanted := _negative_entry(weight) or indefinite:
+            found.append(wanted)
+    return found
 
 
-def _nearest_to_the_fit(weights: Sequence[WeightInterval]) -> list[WeightInterval]:
-    """One player's weights, with their middles moved along the free directions, as near to the fit as those allow.
+def _most_nearly_semidefinite(weights: Sequence[WeightInterval]) -> list[WeightInterval]:
+    """One player's weights, with their middles moved along the free directions toward the semidefinite ones.
 
-    Of many costs that explain the gains equally well, it is no fault that some are indefinite.
+    From the fit, it projects in turn on the costs that explain the gains and on those that are semidefinite.
     """
-    if not len(weights[0].moves):
-        return list(weights)
 
     def flat(stacks: Iterable[Array]) -> Array:
         return np.hstack([stack.reshape(len(stack), -1) for stack in stacks])
 
-    moves = flat(weight.moves for weight in weights)
-    to_the_fit = flat((weight.value - weight.middle)[None] for weight in weights)
-    errors = flat(weight.errors for weight in weights)
-    shares = least_squares(moves.T, np.vstack([to_the_fit, errors]).T).T
+    shares_of = np.linalg.pinv(flat(weight.moves for weight in weights))  # from a change to the nearest free one
+    targets = [weight.value for weight in weights]
+    for _ in range(_PROJECTIONS):
+        wanted = np.concatenate([target - weight.middle for target, weight in zip(targets, weights)], axis=None)
+        middles = [weight.middle + np.tensordot(wanted @ shares_of, weight.moves, 1) for weight in weights]
+        targets = [nearest_semidefinite(middle) for middle in middles]
+
+    # The part of an error that lies along the free directions is undone by that move.
+    undone = flat(weight.errors for weight in weights) @ shares_of
     moved = []
-    for weight in weights:
-        changes = np.tensordot(shares, weight.moves, 1)
-        moved.append(weight._replace(middle=weight.middle + changes[0], errors=weight.errors - changes[1:]))
+    for weight, middle in zip(weights, middles):
+        errors = weight.errors - np.tensordot(undone, weight.moves, 1)
+        moved.append(weight._replace(middle=middle, errors=errors))
     return moved
 
 
