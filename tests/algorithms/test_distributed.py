@@ -1,5 +1,6 @@
 import os
 import pickle
+import re
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -159,3 +160,13 @@ def test_noise_is_not_taken_for_disagreement(noise, run):
     rng = np.random.default_rng(0)
     noisy = [Recording(log.t, rng.normal(log.x, noise * log.x.std(axis=0)), log.u) for log in run.recordings]
     assert not any("disagrees" in note for note in solve_distributed(noisy, C, K).notes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounded_gains_are_named_with_a_tolerance_that_works(seed):
+    case = examples.random_game(2, 2, seed=seed)
+    recordings, rounded = invlq.run_protocol(case.plant, case.K).recordings, [K_i.round(2) for K_i in case.K]
+    with pytest.warns(invlq.DataWarning, match="most likely the gains are rounded") as caught:
+        invlq.solve_distributed(recordings, None, rounded)
+    tolerance = float(re.search(r"tolerance=([\d.]+\d)", str(caught[0].message))[1])
+    assert invlq.solve_distributed(recordings, None, rounded, tolerance=tolerance).certificate.is_nash

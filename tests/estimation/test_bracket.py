@@ -1,9 +1,14 @@
 """Intervals from printed gains, against costs whose gains SciPy computed."""
 
+import inspect
+import re
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 from oracles import assert_all_close, assert_best_responses
+from scipy.signal import cont2discrete
 
 import invlq
 from invlq import DataWarning, Game, InputError, Plant, bracket_costs, examples, fit_costs
@@ -82,7 +87,8 @@ def test_exact_gains_leave_no_width(cart):
 
 
 def test_errors_that_reach_unstable_gains_leave_the_weights_open(cart):
-    found = bracket_costs(cart.plant, cart.K, 20, covariance=1)
+    with pytest.warns(DataWarning, match="does not bound the weights"):
+        found = bracket_costs(cart.plant, cart.K, 20, covariance=1)
     assert np.all(covered(found, cart.game.Q)) and np.max(found.Q_high) > 80
 
 
@@ -100,3 +106,180 @@ def test_errors_that_reach_unstable_gains_leave_the_weights_open(cart):
 def test_bad_error_is_named(error, message, cart):
     with pytest.raises(InputError, match=message):
         bracket_costs(cart.plant, cart.K, error)
+
+
+def sampled(A, B, dt):
+    B = np.reshape(B, (len(A), -1))
+    return cont2discrete((np.array(A, dtype=float), B, np.eye(len(A)), 0), dt)[:2]
+
+
+def discrete_regulator(A, B, weights, R=1.0):
+    X = la.solve_discrete_are(A, B, np.diag(weights), R * np.eye(B.shape[1]))
+    return la.solve(R * np.eye(B.shape[1]) + B.T @ X @ B, B.T @ X @ A)
+
+
+def told(function, *arguments, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = function(*arguments, **options)
+    assert all(each.category is DataWarning for each in caught)
+    return result, " ".join(str(each.message) for each in caught)
+
+
+def test_width_from_the_plants_digits_follows_a_formula():
+    """For one state, q = k² − 2 a k / b."""
+    found = bracket_costs(Plant(1, [2]), [3], 0, A_error=1e-3, B_error=[[[4e-3]]])
+    half = 1.96 / 3**0.5 * np.hypot(2 * 3 / 2 * 1e-3, 2 * 3 / 2**2 * 4e-3)
+    assert (found.Q_high[0] - found.Q_low[0]).item() / 2 == pytest.approx(half, rel=1e-2)
+    assert "taken as exact" not in str(found) and "gains and the plant" in str(found)
+
+
+@pytest.mark.parametrize("games", [3, pytest.param(40, marks=pytest.mark.long)])
+def test_printed_plant_is_covered_only_with_its_errors(games):
+    rng, hits, plain_hits = np.random.default_rng(0), [], []
+    for _ in range(games):
+        spring, lag, drive = rng.uniform([2, 3, 3], [6, 9, 30])
+        A, B = sampled([[0, 1, 0], [-spring, -0.4, 1], [0, 0, -lag]], [0, 0, drive], 0.01)
+        Q = np.diag(rng.uniform(1, 20, 3))
+        plant, K = Plant(A.round(4), [B.round(4)], dt=0.01), [discrete_regulator(A, B, Q.diagonal()).round(4)]
+        found = bracket_costs(plant, K, 5e-5, A_error=5e-5, B_error=5e-5)
+        plain = bracket_costs(plant, K, 5e-5)
+        assert np.array_equal(found.solution.plant.A, A.round(4)) and "give A_error and B_error" in str(plain)
+        assert np.max(found.Q_high[0] - found.Q_low[0]) < 50
+        hits += covered(found, [Q])
+        plain_hits += covered(plain, [Q])
+    assert np.mean(hits) > 0.8 > 0.6 > np.mean(plain_hits)
+
+
+def test_what_was_taken_as_exact_is_said_and_suspected(cart):
+    assert "B was taken as exact" in str(bracket_costs(cart.plant, cart.K, 1e-3, A_error=1e-3))
+    _, negative = told(bracket_costs, Plant([[0, 1], [0, 0]], [[0, 1]]), [[1, 0.8]], 5e-3)
+    _, rejected = told(bracket_costs, SCALED, [regulator(np.eye(3)) + 0.01], 5e-5, R=1, nonnegative=False)
+    assert re.search("negative weight.*A_error", negative) and re.search("contradicts.*A_error", rejected)
+
+
+def test_fieller_gives_the_ends_of_a_known_ratio():
+    """For x⁺ = x + u, q = k² / (1 − k), which has no bound at the deadbeat gain of 1."""
+    plant, error = Plant(1, [1], dt=1), 0.005
+    half = 1.96 * error / 3**0.5
+    found = bracket_costs(plant, [0.99], error)
+    ends = [k**2 / (1 - k) for k in (0.99 - half, 0.99 + half)]
+    assert [found.Q_low[0].item(), found.Q_high[0].item()] == pytest.approx(ends, rel=0.03)
+
+    found, text = told(bracket_costs, plant, [0.995], error)
+    assert np.isinf(found.Q_high[0]) and "does not bound the weights in Q of player 1 from above" in text
+
+
+FAST_LOOPS = {
+    "one input": ([[0, 1], [0, -20]], [0, 80], [4000, 100]),
+    "two inputs": ([[0, 1, 0], [0, -5, 1], [1, 0, -1]], [[0, 0], [60, 5], [3, 40]], [2000, 200, 300]),
+}
+
+
+@pytest.mark.parametrize("games", [3, pytest.param(60, marks=pytest.mark.long)])
+@pytest.mark.parametrize("loop", FAST_LOOPS)
+def test_fast_loops_are_covered(loop, games):
+    rng, (A, B), hits = np.random.default_rng(0), sampled(*FAST_LOOPS[loop][:2], 0.02), []
+    for k in range(games):
+        weights, decimals = FAST_LOOPS[loop][2] * rng.uniform(0.5, 2, len(A)), 4 - k % 3
+        K = [discrete_regulator(A, B, weights, R=0.1).round(decimals)]
+        found, _ = told(bracket_costs, Plant(A, [B], dt=0.02), K, 0.5 * 10.0**-decimals, R=0.1)
+        hits += list(covered(found, [np.diag(weights)])[0][np.isfinite(found.Q_high[0].diagonal())])
+    assert len(hits) >= games / 2 and np.mean(hits) > 0.9
+
+
+def by_route(route, plant, K, **options):
+    if route == "bracket":
+        return told(bracket_costs, plant, [K.round(4)], 5e-5, "full", R=1, **options)
+    log = invlq.simulate(plant, [K], 20, 0.02, noise=0.002)
+    if route == "bootstrap":
+        return told(invlq.bootstrap_costs, log, None, "full", plant=plant, R=1, resamples=20, **options)
+    return told(invlq.infer_costs, log, plant, "full", R=1, **options)
+
+
+@pytest.mark.parametrize("route", ["bracket", "bootstrap", pytest.param("infer", marks=pytest.mark.long)])
+def test_bound_that_hides_an_indefinite_cost_is_told_and_a_singular_one_is_not(route):
+    plant = Plant([[-2, 1], [0, -3]], [[[1, 0.3], [0, 1]]])
+    indefinite, singular = np.array([[2, 3], [3, 2]]), np.array([[1, 2], [2, 4]])
+    K, K_singular = (
+        plant.B[0].T @ la.solve_continuous_are(plant.A, *plant.B, Q, np.eye(2)) for Q in (indefinite, singular)
+    )
+    assert re.search("not semidefinite.*nonnegative=False", by_route(route, plant, K)[1])
+    assert not by_route(route, plant, K_singular)[1]
+    free, text = by_route(route, plant, K, nonnegative=False)
+    assert not text and np.allclose(free.solution.Q[0], indefinite, atol=0.1)
+
+
+def test_undetermined_cost_is_told_only_if_none_of_its_kind_is_semidefinite():
+    """With one input, a semidefinite Q exists exactly when Kalman's inequality holds."""
+    plant = Plant([[-1, 2], [-1, -2]], [[1, 0.5]])
+    for K, passes in (np.array([[1.0, 0.8]]), True), (np.array([[1.0, -1.5]]), False):
+        smallest = np.abs(invlq.return_difference(plant, [K], 0, np.geomspace(1e-3, 1e3, 200))).min()
+        assert (smallest >= 1) == passes
+        assert ("nonnegative=False" in by_route("bracket", plant, K)[1]) != passes
+
+
+def test_given_negative_cross_weight_is_no_warning(cart):
+    game = Game(cart.plant, cart.game.Q, [[1, -0.1], [0, 1]])
+    found = bracket_costs(cart.plant, invlq.nash_equilibrium(game).K, 1e-4, R=game.R)
+    assert found.R_low[0][1] == found.R_high[0][1] == -0.1
+
+
+@pytest.mark.parametrize("games", [4, pytest.param(60, marks=pytest.mark.long)])
+def test_each_separate_axis_has_a_scale_that_no_gain_reveals(games):
+    rng = np.random.default_rng(0)
+    A = la.block_diag([[0, 1], [0, -0.1]], [[0, 1], [0, -0.02]], [[0, 1], [0, 0]])
+    B = la.block_diag([[0], [1]], [[0], [0.3]], [[0], [4]])
+    for k in range(games):
+        Q = np.diag(np.kron(rng.uniform(0.3, 3, 3), [1, 0]))
+        K = [(B.T @ la.solve_continuous_are(A, B, Q, np.eye(3))).round(2 + k % 3)]
+        fit = fit_costs(Plant(A, [B]), K)
+        found = bracket_costs(Plant(A, [B]), K, 0.5 * 10.0 ** -(2 + k % 3))
+        assert {"Q[2,2]", "Q[4,4]"} <= set(fit.identifiability[0].undetermined) and fit.R[0][0].diagonal().min() > 1e-4
+        assert np.isfinite(found.Q_high[0].diagonal()[::2]).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("errors", "message"),
+    [
+        ({"error": 1e300}, r"error\[0\].*reveal nothing"),
+        ({"A_error": 1e300}, "A_error.*reveal nothing"),
+        ({"B_error": [0, 1e300]}, r"B_error\[1\].*reveal nothing"),
+        ({"A_error": -1}, "A_error is negative"),
+        ({"A_error": [0.1, 0.1]}, r"A_error.*expected \(2, 2\)"),
+        ({"B_error": [0.1]}, "B_error.*expected 2, one per player"),
+        ({"B_error": [0, np.ones((2, 2))]}, r"B_error\[1\].*expected \(2, 1\)"),
+    ],
+)
+def test_bad_error_of_any_matrix_is_named(errors, message, cart):
+    with pytest.raises(InputError, match=message):
+        bracket_costs(cart.plant, cart.K, **{"error": 0.01} | errors)
+
+
+def test_unknown_option_is_refused_in_the_name_of_the_function(cart):
+    log = invlq.simulate(cart.plant, cart.K, 2)
+    calls = {
+        bracket_costs: (cart.plant, cart.K, 0.1),
+        invlq.bootstrap_costs: (log,),
+        invlq.infer_costs: (log, cart.plant),
+    }
+    for function, arguments in calls.items():
+        with pytest.raises(
+            InputError, match=f"^{function.__name__} has no option discont. Did you mean discount"
+        ) as caught:
+            function(*arguments, discont=0.9)
+        assert isinstance(caught.value, TypeError)
+
+
+def test_advice_to_discount_names_every_function_that_takes_one():
+    with pytest.raises(InputError, match="discount=") as caught:
+        bracket_costs(Plant([[0, 1], [0, -1]], [[0, 1]]), [[0, 1]], 0.01)
+    for name in invlq.__all__:
+        function = getattr(invlq, name)
+        if inspect.isfunction(function) and {"discount", "fit_options"} & set(inspect.signature(function).parameters):
+            assert name in str(caught.value)
+
+
+@pytest.mark.parametrize("C", [np.eye(2), [np.eye(3)], [np.eye(2), np.eye(2)]])
+def test_misshapen_C_hints_that_state_feedback_needs_none(C):
+    with pytest.raises(InputError, match="State feedback needs no C"):
+        Plant(np.eye(2), [[0, 1]], C)

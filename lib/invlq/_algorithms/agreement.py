@@ -58,7 +58,7 @@ def _likely_cause(gain_error: float) -> str:
     enough = float(f"{2 * gain_error:.0e}")  # with room for the data's own error
     return (
         f"The gain error from that is only {gain_error:.1e}, so most likely the gains are rounded. Give all their "
-        f"digits, or pass tolerance={enough:g}. If they are not, check that each is the one that was played."
+        f"digits, or pass tolerance={enough:g}. If they are exact, one is not the one that was played."
     )
 
 
