@@ -298,7 +298,8 @@ def intervals(result: CostIntervals, state_names: Sequence[str] | None = None, t
                 axes.plot([low, high], [-k, -k], color=player_color(i), lw=7, solid_capstyle="butt", alpha=0.5)
                 axes.plot(Q[i][k, k], -k, "o", color=player_color(i))
             else:
-                axes.text(0.5, -k, "not determined", transform=axes.get_yaxis_transform(), ha="center", va="center")
+                words = f"at least {low:.3g}" if low > 0 else "not determined"
+                axes.text(0.5, -k, words, transform=axes.get_yaxis_transform(), ha="center", va="center")
             if truth is not None:
                 axes.plot(np.asarray(truth[i])[k, k], -k, "k|", markersize=16, markeredgewidth=1.5)
         for place, axes in enumerate(column):
