@@ -4,6 +4,7 @@ import inspect
 import re
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -11,7 +12,7 @@ from oracles import assert_all_close, assert_best_responses
 from scipy.signal import cont2discrete
 
 import invlq
-from invlq import DataWarning, Game, InputError, Plant, bracket_costs, examples, fit_costs
+from invlq import DataWarning, Game, InputError, Plant, bracket_costs, examples, fit_costs, plots
 
 A, B = np.array([[-0.5, -0.03, 0.01], [120, -6, 0], [0, 250, -25]]), np.array([[0, 0.02], [1, 0], [0, 0]])
 SCALED = Plant(A, [B])
@@ -167,6 +168,9 @@ def test_fieller_gives_the_ends_of_a_known_ratio():
 
     found, text = told(bracket_costs, plant, [0.995], error)
     assert np.isinf(found.Q_high[0]) and "does not bound the weights in Q of player 1 from above" in text
+    figure = plots.intervals(found)
+    assert [label.get_text() for label in figure.axes[0].texts] == [f"at least {found.Q_low[0].item():.3g}"]
+    plt.close(figure)
 
 
 FAST_LOOPS = {

@@ -252,7 +252,8 @@ def test_gains_whose_errors_are_as_large_as_themselves_are_refused():
 
 
 def test_adjusted_gains_have_the_weights_in_the_middle_of_the_intervals():
-    result = infer_costs(natural(duration=300), MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    """At a low level the intervals are too short to lean."""
+    result = infer_costs(natural(duration=300), MASSES.plant, OWN_MASS, sensors=POSITIONS, level=0.1)
     assert_all_close(np.add(result.Q_low, result.Q_high) / 2, result.solution.Q, 0.01)
 
 
