@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from .._base.linalg import Array, column_spreads, least_squares
+from .._base.linalg import Array, column_norms, column_spreads, least_squares
 from .block_regression import BLOCKS, BlockRegression, has_independent_columns
+from .noise import needs_a_fault
 from .windows import Windows, is_long_enough
 
 _SMALL = 0.5  # standard deviations, within which a motion counts as small
@@ -44,11 +45,23 @@ def bend_of(windows: Windows) -> Bend | None:
     left_out = BlockRegression.of(Z, windows.rise, windows.position).left_out[:, : len(used)]
     slopes = np.zeros((count, steps.n))
     slopes[used] = left_out.mean(axis=0)
-    shares = windows.share(beyond_linear @ slopes)
+    explained = beyond_linear @ slopes
+    shares = windows.share(explained)
     p_values = np.array([_p_value(left_out[:, :, k]) for k in range(steps.n)])
-    # A clipped signal can stand in for a noisy one, so significance is not enough.
-    bends = (p_values < _ALARM) & (shares > _LEAST_SHARE) & windows.is_beyond(windows.noise, windows.misfit)
+    bends = (p_values < _ALARM) & (shares > _LEAST_SHARE) & _is_more_than_noise(windows, explained)
     return Bend(slopes * bends, shares * bends)
+
+
+def _is_more_than_noise(windows: Windows, explained: Array) -> Array:
+    """For each state, whether the clipped signals do more than stand in for noisy ones.
+
+    Without probing every signal follows the states, and can give any of their noise away. With it, a stand-in wins
+    back little more than the noise in the regressors leaves. In narrow windows that is a small part of the whole.
+    """
+    if not windows.log.w.any():
+        return windows.is_beyond_noise
+    of_noise = windows.noise.in_regressors(windows.shape) * len(explained) ** 0.5
+    return windows.is_beyond_noise | needs_a_fault(column_norms(explained), of_noise)
 
 
 def _p_value(left_out: Array) -> float:

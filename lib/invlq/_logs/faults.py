@@ -215,7 +215,7 @@ def unexplained(windows: Windows) -> dict[str, str]:
     log, steps, misfit = windows.log, windows.steps, windows.misfit
     if log.sampling.dt is not None:  # the discrete-time estimate allows for disturbances
         return {}
-    is_poor = windows.is_beyond(windows.noise, misfit) & (misfit > _NOTABLE_MISFIT)
+    is_poor = windows.is_beyond_noise & (misfit > _NOTABLE_MISFIT)
     if is_poor.any():
         k = int(np.argmax(np.where(is_poor, misfit, 0)))
         is_integral = _is_integral_action(windows, windows.fit, windows.residual[:, k], k, windows.regressors)

@@ -11,7 +11,7 @@ from .._base.linalg import Array, column_norms, least_squares
 from .._game.plant import Plant
 from .bending import Bend
 from .block_regression import BLOCKS, SIGNIFICANT, block_of
-from .noise import Noise
+from .noise import needs_a_fault
 from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT
 from .windows import Windows
 
@@ -34,11 +34,10 @@ def plant_misfit(windows: Windows, plant: Plant, bend: Bend | None) -> PlantMisf
 
     factor = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
     is_worse_than_the_best = shares > np.maximum(factor * windows.misfit, INTEGRATION_ERROR)
-    is_wrong = is_worse_than_the_best & _is_predictable(windows, residual)
-    if is_wrong.any():  # a second account takes a pass over the log
-        by_best_plant = windows.is_beyond(windows.noise, shares)
-        by_given_plant = windows.is_beyond(Noise(windows.log, rates), shares)
-        is_wrong &= by_best_plant | by_given_plant
+    # A state that rests on one level keeps its rounding error, so that is predictable too.
+    of_rounding = windows.noise.rounding_in_plant(windows.shape) * len(residual) ** 0.5
+    is_beyond_rounding = needs_a_fault(column_norms(residual), of_rounding)
+    is_wrong = is_worse_than_the_best & is_beyond_rounding & _is_predictable(windows, residual)
     return PlantMisfit(rates, residual, shares, is_wrong)
 
 

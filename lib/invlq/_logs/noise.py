@@ -1,5 +1,6 @@
 """The one account of a log's noise, and the rule that a misfit within it needs no fault."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,7 @@ class Noise:
 
         rows, residuals = _residuals_of_moving_steps(log, rates)
         count = len(rows)
+        self._moving = count / log.steps.total
         self._of_a_step = np.mean(residuals**2, axis=1)  # at least (1 + φ²) σ²
         products = _sum_of_successive_products(rows, residuals)  # count · (−φ σ²)
         shown = np.maximum(-np.sign(pole) * products, 0.0)
@@ -50,18 +52,23 @@ class Noise:
     def summed(self, shape: Array, share: float = 1.0) -> Array:
         """For each column of [x, u], the most variance of its errors in a sum with the weights ``shape``.
 
-        That is the larger of what white noise leaves, of which only this ``share`` counts, and what rounding leaves.
+        That is the larger of what white noise leaves and what rounding leaves. Of the states' errors, only this
+        ``share`` counts.
         """
-        on_states = share * self._most * np.sum(shape**2)
-        of_white_noise = np.append(on_states, np.zeros(self._log.m))
-        of_rounding = [_summed_rounding(levels, shape) for levels in self._log.levels]
-        return np.maximum(of_white_noise, of_rounding)
+        of_white_noise = np.append(self._most * np.sum(shape**2), np.zeros(self._log.m))
+        variances = np.maximum(of_white_noise, self._rounding(shape))
+        variances[: self._log.n] *= share
+        return variances
+
+    def _rounding(self, shape: Array) -> Array:
+        """For each column of [x, u], the variance that rounding leaves in a sum with the weights ``shape``."""
+        return np.array([_summed_rounding(levels, shape) for levels in self._log.levels])
 
     @cached_property
     def unseen(self) -> Array:
-        """For each input, the share of the white noise that its controller did not see. Only that stays in its law."""
+        """For each input, the share of the states' errors that its controller did not see, which its law keeps."""
         left, gains = self._log.roughness
-        if_none_seen = self._most @ gains**2
+        if_none_seen = self._moving * self._most @ gains**2  # like ``left``, a mean over all the rows
         return left / np.maximum(if_none_seen, left + np.finfo(float).tiny)
 
     def in_law(self, gain: Array, j: int, shape: Array) -> float:
@@ -80,10 +87,22 @@ class Noise:
 
     def in_plant(self, shape: Array) -> Array:
         """The root mean square that the noise could leave of each state's equation, under a window of this shape."""
-        of_rise = self.summed(np.diff(shape, prepend=0, append=0))[: self._log.n]
-        of_regressors = self.summed(shape) @ self._per_step**2
         of_inputs = self._from_inputs * np.sum(shape**2)
-        return np.sqrt(of_rise + of_regressors + of_inputs)
+        return np.sqrt(self._in_equations(self.summed, shape) + of_inputs)
+
+    def in_regressors(self, shape: Array) -> Array:
+        """The part of `in_plant` that comes through the regressors, and so biases a fit."""
+        return np.sqrt(self.summed(shape) @ self._per_step**2)
+
+    def rounding_in_plant(self, shape: Array) -> Array:
+        """The part of `in_plant` that rounding leaves. It is known from the levels, and no disturbance inflates it."""
+        return np.sqrt(self._in_equations(self._rounding, shape))
+
+    def _in_equations(self, summed: Callable[[Array], Array], shape: Array) -> Array:
+        """The variance in each state's equation under a window, from errors of [x, u] whose sums vary so much."""
+        of_rise = summed(np.diff(shape, prepend=0, append=0))[: self._log.n]
+        of_regressors = summed(shape) @ self._per_step**2
+        return of_rise + of_regressors
 
 
 def _residuals_of_moving_steps(log: Log, rates: Array) -> tuple[Array, Array]:

@@ -104,9 +104,11 @@ class Windows:
     def noise(self) -> Noise:
         return Noise(self.log, self.fit[:-1])
 
-    def is_beyond(self, noise: Noise, misfit: Array) -> Array:
-        """For each state, whether this share of its motion needs a fault."""
-        return needs_a_fault(misfit * column_norms(self.rise), noise.in_plant(self.shape) * len(self.rise) ** 0.5)
+    @property
+    def is_beyond_noise(self) -> Array:
+        """For each state, whether what the best plant leaves needs a fault."""
+        of_noise = self.noise.in_plant(self.shape) * len(self.rise) ** 0.5
+        return needs_a_fault(np.linalg.norm(self.residual, axis=0), of_noise)
 
     def left_by(self, plant: Plant) -> Array:
         """The residual of a given plant."""
