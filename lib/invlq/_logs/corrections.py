@@ -9,6 +9,7 @@ from .._base.linalg import Array
 from .._game.plant import Plant
 from .feedback_law import LEAST_MISFIT, NO_LIMITS, Lags, Law
 from .judge import SPOILED, is_improved
+from .law_at_samples import is_a_copy
 from .plant_lags import explains_more, is_input_on_time, plant_lateness
 from .reading import Reading
 
@@ -81,7 +82,7 @@ def _shift_that_removes_the_lags(reading: Reading, plant: Plant | None) -> _Shif
         of_probing[j] = of_inputs[j] - lags.probing
         if lags.state > 0 and on_time is None:
             may_be_reaction = True
-        if lags.state < 0 and (on_time or not reading.smoothed.needs_a_fault(j)):
+        if lags.state < 0 and (on_time or is_a_copy(log, law, j)):
             may_be_copied = True
 
     # Where the laws ask for different shifts of the reference, each keeps its own lag.

@@ -7,6 +7,7 @@ a parabola in time. Every set of these faults is fitted, and each fault must pay
 An input may also have limits, and the law then holds only between them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _PRICE = 2.0  # of a fault: the factor by which it must shrink the mean square
 _PRICE_IF_SMOOTH = 4.0  # where a smooth residual remains, since any smooth term explains some of that
 LEAST_MISFIT = 1e-3  # share of an input; less is rounding, and moves no weight
 _WHOLE = 1.2  # whole lags are taken if their misfit is within this factor
+_ALIKE = 1.02  # the log cannot tell laws apart whose misfits are within this factor
 _INDEPENDENT = 1e-6  # least singular value of the reference's shifts; logs are often rounded to about this share
 _LEAST_SMOOTH_SHARE = 0.02  # of an input; less is not worth a warning
 
@@ -155,7 +157,15 @@ class Smoothed:
                 laws.append(self._drifting(self._lagged(drifting, j), j) if any(law.lags) else drifting)
         # Feedforward distorts the plain law's gain, and the noise with it. Lags imitate it, so their gain is nearer.
         beside_lags = self._noise.in_law(least_squares(*self.regression(laws[1], j))[: self.log.n], j, self.shape)
-        return min(laws, key=lambda law: self._priced(law, j, beside_lags if law.feedforward else self._of_noise[j]))
+        prices = []
+        for law in laws:
+            of_noise = self._of_noise[j]
+            if law.feedforward:
+                of_noise = beside_lags
+            elif any(law.lags):
+                of_noise = min(of_noise, beside_lags)  # or feedforward would win by its account of the noise alone
+            prices.append(self._priced(law, j, of_noise))
+        return laws[np.argmin(prices)]  # of equal prices the first, which is the simplest
 
     def _priced(self, law: Law, j: int, of_noise: float) -> float:
         """The law's mean square, times a price for each of its faults."""
@@ -191,15 +201,18 @@ class Smoothed:
             return min(candidates, key=lambda sizes: self.misfit(at(sizes), j))
 
         units = np.eye(len(moves))
-        scanned = [sign * lag * each for lag in LAGS if lag <= self.reach for sign in (1, -1) for each in units]
+        directions = list(units)
+        if can_lag_the_reference(self.log, law):
+            directions.append(units[0] - units[1])  # the states alone
+        scanned = [sign * lag * each for lag in LAGS if lag <= self.reach for sign in (1, -1) for each in directions]
         start = best([0 * units[0], *scanned])
         size = norm(self.residual(at(start), j)) or 1.0
         exact = gauss_newton(lambda sizes: self.residual(at(sizes), j) / size, start + 0.1, ftol=1e-3, max_nfev=15).x
-        whole = best([start, *(np.floor(exact) + corner for corner in product([0, 1], repeat=len(moves)))])
-        if self.log.sampling.dt or self.misfit(at(whole), j) <= _WHOLE * self.misfit(at(exact), j):
-            return at(whole)
-        # Only the states can be late by part of a sample, as through a filter. The rest are rows of a table.
-        return at(np.append(exact[0].round(2), exact[1:].round()))
+        found = best([start, *(np.floor(exact) + corner for corner in product([0, 1], repeat=len(moves)))])
+        if not self.log.sampling.dt and self.misfit(at(found), j) > _WHOLE * self.misfit(at(exact), j):
+            # Only the states can be late by part of a sample, as through a filter. The rest are rows of a table.
+            found = np.append(exact[0].round(2), exact[1:].round())
+        return simplest(at(found), lambda each: self.misfit(each, j))
 
     def _drifting(self, law: Law, j: int) -> Law:
         """The law with drift, whose step is at the row where it explains most."""
@@ -223,14 +236,32 @@ class Smoothed:
         return [-theta[n : 2 * n], -theta[n : 2 * n] - theta[:n]]
 
 
+def can_lag_the_reference(log: Log, law: Law) -> bool:
+    """Whether a lag of the reference can show: it moves, and no feedforward stands in for its shifts."""
+    return bool(np.ptp(log.r, axis=0).any()) and not law.feedforward
+
+
 def lag_moves(log: Log, law: Law, j: int) -> list[Array]:
     """The directions in the lags (state, reference, probing) that can be told apart."""
     moves = [np.array([1.0, 1.0, 0.0])]
-    if np.ptp(log.r, axis=0).any() and not law.feedforward:
+    if can_lag_the_reference(log, law):
         moves.append(np.array([0.0, 1.0, 0.0]))
     if log.w[:, j].any():
         moves.append(np.array([0.0, 0.0, 1.0]))
     return moves
+
+
+def simplest(law: Law, misfit: Callable[[Law], float]) -> Law:
+    """The law without any lag of the reference or the probing that the log cannot tell from none of their own.
+
+    A shift of a ramp, as under integral action, only adds a constant. A search fits one, and so could end at any
+    shift. The gains are then fitted without a constant.
+    """
+    for of_its_own in ({"reference": law.lags.state}, {"probing": 0.0}):
+        simpler = replace(law, lags=law.lags._replace(**of_its_own))
+        if misfit(simpler) <= _ALIKE * misfit(law):
+            law = simpler
+    return law
 
 
 def smooth_share(u: Array, residual: Array) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._base.linalg import Array, least_squares
 from .block_regression import BLOCKS
-from .feedback_law import LEAST_MISFIT, Lags, Law, lag_moves
-from .log import Log
+from .feedback_law import LEAST_MISFIT, Lags, Law, can_lag_the_reference, lag_moves, simplest
+from .log import Log, at_lag
 from .noise import Noise, needs_a_fault
 from .windows import Windows
 
@@ -29,6 +29,15 @@ def sample_regression(log: Log, law: Law, j: int, rows: Array) -> tuple[Array, A
     return np.column_stack([error, ahead, np.ones(len(rows))]), feedback
 
 
+def is_a_copy(log: Log, law: Law, j: int) -> bool:
+    """Whether some state, at the law's lag, equals input j as closely as the law explains it."""
+    rows = law.free_rows(log, j, *law.margins)
+    u, residual = sample_residual(log, law, j)
+    differences = at_lag(log.x, rows, law.lags.state) - u[:, None]
+    of_the_law = max(residual.std(), LEAST_MISFIT * u.std())
+    return not needs_a_fault(differences.std(axis=0).min(), of_the_law)
+
+
 def windowed_law(windows: Windows, law: Law, j: int) -> list[Array]:
     """Z and y of input j's law, summed under the plant's windows. Rows at a limit count as zero."""
     log = windows.log
@@ -47,12 +56,17 @@ def whole_lags(log: Log, plain: Law, j: int) -> Law:
     def at(lags: Array) -> Law:
         return replace(plain, lags=Lags(*lags.tolist()))
 
-    # A late input may or may not take its probing along. Then the reference and the probing are tried by themselves.
-    first, *others = lag_moves(log, plain, j)
-    for moves in [[first, first + [0, 0, log.w[:, j].any()]], *([move] for move in others)]:
+    # First the states move. Then the reference and the probing are tried by themselves.
+    with_reference, *others = lag_moves(log, plain, j)
+    of_states = [with_reference]
+    if log.w[:, j].any():
+        of_states.append(with_reference + [0, 0, 1])  # a late input may or may not take its probing along
+    if can_lag_the_reference(log, plain):
+        of_states.append(with_reference - [0, 1, 0])
+    for moves in [of_states, *([move] for move in others)]:
         candidates = [best + shift * move for shift in shifts for move in moves]
         best = min(candidates, key=lambda lags: _sample_fit(log, at(lags), j, rows)[0])
-    return at(best)
+    return simplest(at(best), lambda law: _sample_fit(log, law, j, rows)[0])
 
 
 def exact_lags(log: Log, plain: Law, j: int, noise: Noise) -> Law:
