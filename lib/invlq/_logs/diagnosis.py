@@ -224,11 +224,12 @@ def screened(
             notes.append(text.removesuffix(find.GIVE_THE_PLANT) + _HARMLESS)
         elif kind in kinds or kind == "plant":
             doubts.append(text)
-    warn_about_data(doubts)
 
     identifies_the_plant = set(OF_THE_PLANT) <= set(kinds)
     if identifies_the_plant and log.r.any() and not log.w.any():
         notes.append(find.FROM_THE_REFERENCE)
+        doubts += find.too_few_references(log)
+    warn_about_data(doubts)
     notes += _not_tested({kind: reason for kind, reason in diagnosis.untested.items() if kind in kinds})
     used = corrected if correct and diagnosis.faults else as_given
     is_doubted = any(diagnosis.faults.get(kind) in doubts for kind in OF_THE_GAINS)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.display import numbers
-from .._base.linalg import Array, least_squares, norm
+from .._base.linalg import Array, column_space, least_squares, norm
 from .._game.plant import Plant
 from .bending import Bend, bend_of
 from .feedback_law import Law, Smoothed, smooth_share
@@ -237,6 +237,18 @@ def unexplained(windows: Windows) -> dict[str, str]:
         f"{check.stamp(log.t[steps.rows[step]])}, which can bias the estimate. It is a glitch, or a transient too fast "
         "for the sampling. Leave that stretch out, or sample faster."
     }
+
+
+def too_few_references(log: Log) -> list[str]:
+    """A doubt about a plant that is identified without probing, if the reference cannot move each input by itself."""
+    count = column_space(log.r).shape[1]
+    if count >= log.m:
+        return []
+    return [
+        f"The reference has {count} independent signal(s) for {log.m} inputs, and no probing is logged. Noise or "
+        "rounding may then be all that tells the inputs apart, and the plant can be far off. Give the plant, or probe "
+        "each input and log that."
+    ]
 
 
 def unlogged_probing(log: Log, smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
