@@ -12,12 +12,13 @@ from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, norm, split_into
 from .._game.condition import condition_at, format_pole
 from .._game.plant import Plant
-from .._logs.block_regression import BlockRegression, has_independent_columns, predicted
+from .._logs.block_regression import SIGNIFICANT, BlockRegression, has_independent_columns, predicted
 from .._logs.diagnosis import OF_THE_GAINS, Examined, screened
-from .._logs.feedback_law import smooth_share
+from .._logs.feedback_law import Law, smooth_share
 from .._logs.log import Log
 
 _POOR_FIT = 0.5  # R²; below it, feedback is not even most of the input
+_LEAST_MOVE = 0.01  # of a gain; less is not worth a warning
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,7 +83,7 @@ def estimate_gains(
     -----
     DataWarning
         If R² is below 0.5, if a smooth part of an input is left, if the gains do not stabilize the plant, or for a
-        fault that `diagnose` finds.
+        fault that `diagnose` finds. Also if a lag or an offset that it could not settle would move a gain by far.
     """
     log = Log.of(recording, plant)
     outputs = check.output_matrices(C, log.n, len(log.input_sizes))
@@ -129,7 +130,7 @@ def fit_gains(
         given = known[i] if known else None
         p = len(C[i])
         fits = [
-            _fit_input(examined, j, C[i], instruments, centre, None if given is None else given[k], i)
+            _fit_input(log, examined.laws[j], j, C[i], instruments, centre, None if given is None else given[k], i)
             for k, j in enumerate(inputs)
         ]
         K.append(np.array([fit.theta[:p] for fit in fits]))
@@ -141,6 +142,8 @@ def fit_gains(
             errors[i] = np.array([regression.standard_error[:p, 0] for regression in regressions[i]])
             if not examined.is_doubted:  # a fault that was named accounts for a poor fit
                 notes += _fit_caveats(i, r_squared[i], max(smooth_share(fit.feedback, fit.residual) for fit in fits))
+                for j, fit in zip(inputs, fits):
+                    notes += _rival_caveats(examined, j, C[i], instruments, centre, fit, i)
     return GainEstimate(K, errors, np.array(r_squared), offsets, notes), regressions
 
 
@@ -152,10 +155,8 @@ class _InputFit(NamedTuple):
 
 
 def _fit_input(
-    examined: Examined, j: int, C: Array, instruments: bool, centre: Array | None, known: Array | None, player: int
+    log: Log, law: Law, j: int, C: Array, instruments: bool, centre: Array | None, known: Array | None, player: int
 ) -> _InputFit:
-    log = examined.log
-    law = examined.laws[j]
     before, after = law.margins
     rows = law.free_rows(log, j, before + 1 if instruments else before, after)
     feedback, error, others = law.terms(log, j, rows)
@@ -165,7 +166,8 @@ def _fit_input(
     if known is not None:
         return _InputFit(np.append(known, 0.0), feedback, feedback + error @ C.T @ known, None)
     Z = np.hstack([-error @ C.T, others])
-    if not has_independent_columns(Z[:, : len(C)]):
+    outputs = Z[:, : len(C)]
+    if not has_independent_columns(outputs if centre is None else np.hstack([outputs, Z[:, -1:]])):
         raise ExcitationError(
             f"The gain of player {player + 1} is not determined: its outputs do not move independently in these "
             f"{len(rows)} samples. Record for longer, or from other initial states."
@@ -181,6 +183,52 @@ def _fit_input(
     regression = BlockRegression.of(Z, feedback[:, None], rows / len(log.t), earlier if instruments else None)
     theta = regression.solve()[:, 0]
     return _InputFit(theta, feedback, feedback - Z @ theta, regression)
+
+
+class _Rival(NamedTuple):
+    """A form of an input's law that the diagnosis neither accepted nor ruled out."""
+
+    law: Law
+    centre: Array | None
+    allowing_for: str
+    remedy: str
+
+
+def _rivals(examined: Examined, j: int, centre: Array | None) -> list[_Rival]:
+    """The rivals of input j's law: one that was withheld, and one with a constant if offsets were not tested."""
+    rivals = []
+    if j in examined.withheld:
+        allowing_for = "other rows of the log, which explain the input clearly better but could not be confirmed"
+        remedy = "Check that all channels were logged at the same instants, and look for a limit or feedforward."
+        rivals.append(_Rival(examined.withheld[j], centre, allowing_for, remedy))
+    if centre is None and "offset" in examined.diagnosis.untested:
+        allowing_for = "an offset, which this log could not settle"
+        remedy = "If there may be a trim or a bias, take it out, or pass operating_point to estimate_gains."
+        rivals.append(_Rival(examined.laws[j], np.zeros(examined.log.n), allowing_for, remedy))
+    return rivals
+
+
+def _rival_caveats(
+    examined: Examined, j: int, C: Array, instruments: bool, centre: Array | None, fit: _InputFit, player: int
+) -> list[str]:
+    """A doubt for each rival law that moves some entry of input j's gain well beyond that entry's error."""
+    assert fit.regression is not None
+    gain = fit.theta[: len(C)]
+    error = fit.regression.standard_error[: len(C), 0]
+    allowed = np.maximum(SIGNIFICANT * error, _LEAST_MOVE * np.abs(gain))
+    doubts = []
+    for rival in _rivals(examined, j, centre):
+        try:
+            other = _fit_input(examined.log, rival.law, j, C, instruments, rival.centre, None, player).theta[: len(C)]
+        except ExcitationError:  # as with a constant state, which leaves no room for an offset
+            continue
+        if np.any(np.abs(other - gain) > allowed):
+            doubts.append(
+                f"The gain of player {player + 1} may be biased beyond its standard error. That of "
+                f"{examined.log.names[examined.log.n + j]} goes from ({numbers(gain, '.3g')}) to "
+                f"({numbers(other, '.3g')}) if the fit allows for {rival.allowing_for}. {rival.remedy}"
+            )
+    return doubts
 
 
 def _explained(u: Array, residual: Array) -> float:

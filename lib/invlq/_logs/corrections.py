@@ -19,7 +19,7 @@ def with_judged_laws(reading: Reading, plant: Plant | None) -> Reading:
     has_terms = any(any(law.lags) or law.feedforward or law.limits != NO_LIMITS for law in reading.laws)
     if not has_terms:
         return reading
-    plain = replace(reading, laws=[Law(change=law.change) for law in reading.laws])
+    plain = reading.falling_back_on([Law(change=law.change) for law in reading.laws])
     return reading if is_improved(plain, reading, plant) else plain
 
 
@@ -112,5 +112,5 @@ def _with_possible_lags_only(reading: Reading) -> Reading:
     kept = []
     for law in reading.laws:
         is_possible = law.lags.state >= 0 and not law.lags.probing
-        kept.append(law.lags if is_possible else Lags())
-    return reading.with_lags(kept)
+        kept.append(law if is_possible else replace(law, lags=Lags()))
+    return reading.falling_back_on(kept)

@@ -1,8 +1,11 @@
-"""Test what the data-driven methods assume of a log, and put right what can be. Three rules hold throughout.
+"""Test what the data-driven methods assume of a log, and put right what can be. Five rules hold throughout.
 
 1. Every test takes the noise from one account, which is `Noise`.
-2. No fault is named unless the misfit `needs_a_fault`. A test that cannot tell says so itself, by a `NotRun`.
+2. No fault is named unless a misfit `needs_a_fault`. A test that cannot tell says so itself, by a `NotRun`.
 3. No correction is used unless `is_improved` accepts it, and each one that is used is named as a fault.
+4. A veto may withhold a name or a correction, but never the doubt. `fit_gains` tries what was withheld or not tested,
+   and warns if that moves a gain well beyond its error.
+5. The model that is judged is the one that is returned. Of lags that the log cannot tell apart, it has the `simplest`.
 """
 
 from collections.abc import Callable, Sequence
@@ -102,12 +105,13 @@ class Examined(NamedTuple):
     """A log, the form of each input's feedback law in it, and the diagnosis that led to both.
 
     ``is_doubted`` is whether the user was warned of a fault in those laws. ``bend`` is to be added to the fitted
-    [A, B]ᵀ, to show what a nonlinearity could change.
+    [A, B]ᵀ, to show what a nonlinearity could change. ``withheld`` is as in `Reading`.
     """
 
     log: Log
     laws: list[Law]
     diagnosis: Diagnosis
+    withheld: dict[int, Law]
     is_doubted: bool = False
     bend: Array | None = None
 
@@ -143,7 +147,8 @@ def examine(log: Log, plant: Plant | None) -> Examined:
     found |= of_bend
     found |= find.unexplained(windows)
     found |= find.unlogged_probing(windows.log, timed.smoothed, laws)
-    return Examined(windows.log, laws, _diagnosis(found, windows, laws), bend=None if bend is None else bend.slopes)
+    diagnosis = _diagnosis(found, windows, laws)
+    return Examined(windows.log, laws, diagnosis, timed.withheld, bend=None if bend is None else bend.slopes)
 
 
 def _too_short_to_test(log: Log) -> Examined:
@@ -156,7 +161,7 @@ def _too_short_to_test(log: Log) -> Examined:
         corrected=log.recordings,
         untested=dict.fromkeys([*OF_THE_PLANT, *OF_THE_GAINS], str(find.TOO_POOR)),
     )
-    return Examined(log, [Law()] * log.m, diagnosis)
+    return Examined(log, [Law()] * log.m, diagnosis, withheld={})
 
 
 def _is_excited(log: Log, is_limited: bool) -> bool:
@@ -175,7 +180,9 @@ def _without_offsets(reading: Reading, plant: Plant | None) -> tuple[Reading, di
     if offsets is None or not offsets.is_significant:
         return reading, said
     centred = reading.less(offsets.values)
-    return (centred, said) if is_improved(reading, centred, plant) else (reading, {})
+    if is_improved(reading, centred, plant):
+        return centred, said
+    return reading, {"offset": find.NOT_CONFIRMED}
 
 
 def _diagnosis(found: dict[str, str], windows: Windows, laws: Sequence[Law]) -> Diagnosis:
@@ -210,7 +217,7 @@ def screened(
     bent = examine(log, plant)
     corrected = bent._replace(bend=None)
     diagnosis = corrected.diagnosis
-    as_given = Examined(log, [Law()] * log.m, diagnosis)
+    as_given = Examined(log, [Law()] * log.m, diagnosis, corrected.withheld)
 
     notes: list[str] = []
     doubts: list[str] = []

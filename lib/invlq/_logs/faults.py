@@ -29,6 +29,7 @@ REMEDY = " Pass correct=True where it is offered, or use diagnose(recording).cor
 ALLOW_FOR_IT = " Pass correct=True to allow for it."
 GIVE_THE_PLANT = " That biases an identified plant. Give the plant, or take the friction out of the logged input."
 TOO_POOR = NotRun("the log is too short, or in some direction moves too little beyond its noise.")
+NOT_CONFIRMED = NotRun("a constant shows, but the log is not explained clearly better without it.")
 _NOT_EXCITED = NotRun("that needs probing, or a rich reference.")
 _ONLY_EXACT = NotRun("only lags at which the law is exact could show in this log.")
 THROUGH_THE_INPUTS = (

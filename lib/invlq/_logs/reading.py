@@ -1,11 +1,11 @@
 """One way to read a log: where its channels stand in time, and which terms each feedback law has."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._base.linalg import Array
-from .feedback_law import Lags, Law, Smoothed
+from .feedback_law import NO_LIMITS, Lags, Law, Smoothed
 from .law_at_samples import exact_lags
 from .saturation import limited_law
 from .windows import Windows
@@ -13,13 +13,17 @@ from .windows import Windows
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A log with the form of each input's law in it, and how far its channels have been moved to get there."""
+    """A log with the form of each input's law in it, and how far its channels have been moved to get there.
+
+    ``withheld`` has, by input, a law that explained it clearly better, and yet was not accepted.
+    """
 
     windows: Windows
     smoothed: Smoothed
     laws: list[Law]
     lateness: Array
     may_be_reaction: bool = False
+    withheld: dict[int, Law] = field(default_factory=dict)
 
     @classmethod
     def of(cls, windows: Windows) -> "Reading":
@@ -39,6 +43,15 @@ class Reading:
 
     def with_lags(self, lags: list[Lags]) -> "Reading":
         return replace(self, laws=[replace(law, lags=own) for law, own in zip(self.laws, lags)])
+
+    def falling_back_on(self, simpler: list[Law]) -> "Reading":
+        """The reading with simpler laws. Where the plain law leaves more than noise, the present one stays a doubt."""
+        withheld = dict(self.withheld)
+        for j, (law, instead) in enumerate(zip(self.laws, simpler)):
+            is_dropped = law.lags != instead.lags or law.feedforward is not instead.feedforward
+            if is_dropped and self.smoothed.needs_a_fault(j):
+                withheld[j] = replace(law, limits=NO_LIMITS)
+        return replace(self, laws=simpler, withheld=withheld)
 
     def moved(self, lateness: Array, flip_hold: bool = False) -> tuple["Reading", "Reading"]:
         """Two readings of the rows that a shift keeps: as they were logged and without lags, and then shifted."""
