@@ -15,6 +15,7 @@ from .._game.plant import Plant
 from .._logs.block_regression import SIGNIFICANT, BlockRegression, has_independent_columns, predicted
 from .._logs.diagnosis import OF_THE_GAINS, Examined, screened
 from .._logs.feedback_law import Law, smooth_share
+from .._logs.law_at_samples import sample_residual
 from .._logs.log import Log
 
 _POOR_FIT = 0.5  # R²; below it, feedback is not even most of the input
@@ -141,7 +142,7 @@ def fit_gains(
             regressions[i] = [fit.regression for fit in fits if fit.regression]
             errors[i] = np.array([regression.standard_error[:p, 0] for regression in regressions[i]])
             if not examined.is_doubted:  # a fault that was named accounts for a poor fit
-                notes += _fit_caveats(i, r_squared[i], max(smooth_share(fit.feedback, fit.residual) for fit in fits))
+                notes += _fit_caveats(i, r_squared[i], _smooth_part(examined, inputs, fits))
                 for j, fit in zip(inputs, fits):
                     notes += _rival_caveats(examined, j, C[i], instruments, centre, fit, i)
     return GainEstimate(K, errors, np.array(r_squared), offsets, notes), regressions
@@ -233,6 +234,15 @@ def _rival_caveats(
 
 def _explained(u: Array, residual: Array) -> float:
     return 1 - norm(residual) ** 2 / (norm(u - u.mean()) ** 2 or norm(u) ** 2 or 1.0)
+
+
+def _smooth_part(examined: Examined, inputs: Array, fits: list[_InputFit]) -> float:
+    """The largest share of one of a player's inputs that is left over and changes slowly."""
+    share = max(smooth_share(fit.feedback, fit.residual) for fit in fits)
+    if share or "probing" not in examined.diagnosis.faults:
+        return share
+    # A fit with instruments, or without a constant, can leave a rougher residual than the diagnosis saw.
+    return max(smooth_share(*sample_residual(examined.log, examined.laws[j], j)) for j in inputs)
 
 
 def _fit_caveats(i: int, r_squared: float, smooth: float) -> list[str]:
