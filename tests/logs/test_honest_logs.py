@@ -1,6 +1,6 @@
-"""Logs with nothing wrong in them get no fault, and correcting them changes nothing.
+"""Logs with nothing wrong in them get no fault, and correcting them changes nothing. Faulty ones are seldom silent.
 
-The logs come from a cell of the benchmark, so that its rates are those of what is tested here.
+The logs come from cells of the benchmark, so that its rates are those of what is tested here.
 """
 
 import json
@@ -14,37 +14,73 @@ import pytest
 import scipy.linalg as la
 
 import invlq
-from invlq import Plant, Recording, diagnose, estimate_gains
+from invlq import DataWarning, Plant, Recording, diagnose, estimate_gains, identify_plant
 
 
 @pytest.fixture(scope="module")
-def honest():
+def family():
     cells = json.loads((Path(__file__).parents[2] / "notebooks/10_benchmarks.ipynb").read_bytes())["cells"]
-    (cell,) = [cell for cell in cells if "honest-logs" in cell["metadata"].get("tags", [])]
-    names = {"np": np, "la": la, "invlq": invlq, "warnings": warnings}
-    exec("".join(cell["source"]), names)
+    names = {"np": np, "la": la, "invlq": invlq, "warnings": warnings, "product": product}
+    for cell in cells:
+        if "drawn-logs" in cell["metadata"].get("tags", []):
+            exec("".join(cell["source"]), names)
     return SimpleNamespace(**names)
 
 
-def misses(honest, kinds, seed):
-    """The logs with a false alarm, and those with a harmful correction."""
-    outcomes = {kind: honest.trial(*kind, np.random.default_rng([seed, k])) for k, kind in enumerate(kinds)}
-    alarms = {kind: named for kind, (named, _) in outcomes.items() if named}
-    return alarms, [kind for kind, (_, is_harmed) in outcomes.items() if is_harmed]
+def misses(family, kinds, seed):
+    """The honest logs with a false alarm, and those with a harmful correction."""
+    alarms, harmed = {}, []
+    for k, (name, experiment, sensor) in enumerate(kinds):
+        log, plant, K = family.drawn_log(name, experiment, sensor, np.random.default_rng([seed, k]))
+        if named := family.false_alarms(log, plant, experiment):
+            alarms[name, experiment, sensor] = named
+        if family.is_harmed(log, K):
+            harmed.append((name, experiment, sensor))
+    return alarms, harmed
 
 
-def test_each_plant_experiment_and_sensor_twice(honest):
+def silently_wrong(family, kinds, seed):
+    outcomes = [family.trial(*kind, np.random.default_rng([seed, k])) for k, kind in enumerate(kinds)]
+    return [kind for kind, outcome in zip(kinds, outcomes) if outcome["silently wrong"]]
+
+
+def test_each_plant_experiment_and_sensor(family):
     kinds = [
-        (honest.PLANTS[k % 8], honest.EXPERIMENTS[k % 7], honest.SENSORS[(k + 2 * (k // 7)) % 7]) for k in range(16)
+        (name, family.EXPERIMENTS[k % 7], family.SENSORS[(k + 2 * (k // 7)) % 7])
+        for k, name in enumerate(family.PLANTS)
     ]
-    assert misses(honest, kinds, seed=1) == ({}, [])
+    assert misses(family, kinds, seed=1) == ({}, [])
+
+
+def test_faults_are_put_right_or_warned_of(family):
+    kinds = [
+        ("mass", "probed", "noisy log", "friction"),
+        ("spring", "random steps", "three decimals", "late states"),
+        ("lag", "probed", "encoder", "offset"),
+        ("delay", "square wave", "three decimals", "limit"),
+    ]
+    assert not silently_wrong(family, kinds, seed=1)
+
+
+def test_the_count_sees_a_fault_that_no_test_can(family):
+    """A row later, the state of a release is a linear function of itself, so another gain fits exactly."""
+    assert silently_wrong(family, [("lag", "released", "exact", "late inputs")], seed=1)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [2, 3])
-def test_every_plant_under_every_experiment_through_every_sensor(honest, seed):
-    alarms, harmed = misses(honest, list(product(honest.PLANTS, honest.EXPERIMENTS, honest.SENSORS)), seed)
+def test_every_plant_under_every_experiment_through_every_sensor(family, seed):
+    alarms, harmed = misses(family, list(product(family.PLANTS, family.EXPERIMENTS, family.SENSORS)), seed)
     assert len(alarms) <= 4 and len(harmed) <= 1, (alarms, harmed)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("start", [0, 1])
+def test_few_faulty_logs_are_silently_wrong(family, start):
+    """Every third kind, in two halves. Most misses are late rows in a release, and wrong plants under disturbances."""
+    kinds = family.faulty_kinds(np.random.default_rng(4))[3 * start :: 6]
+    wrong = silently_wrong(family, kinds, seed=4)
+    assert len(wrong) <= 0.12 * len(kinds), wrong
 
 
 @pytest.mark.parametrize(
@@ -55,24 +91,46 @@ def test_every_plant_under_every_experiment_through_every_sensor(honest, seed):
         ("lag", "square wave", "three decimals"),
         ("delay", "probed", "one noisy state"),
         ("mass", "shaken", "exact"),
+        ("chain", "one step", "encoder"),
+        ("dense", "one step", "three decimals"),
     ],
     ids=", ".join,
 )
-def test_without_a_fault_correcting_changes_nothing(honest, kind):
-    log, plant, _ = honest.honest_log(*kind, np.random.default_rng(4))
+def test_without_a_fault_correcting_changes_nothing(family, kind):
+    log, plant, _ = family.drawn_log(*kind, np.random.default_rng(4))
     assert set(diagnose(log, plant).faults) <= ({"unexplained"} if "shaken" in kind else set())
     assert np.array_equal(estimate_gains(log, correct=True).K, estimate_gains(log).K)
 
 
-def test_wrong_plant_is_seen_without_excitation(honest):
-    log, plant, _ = honest.honest_log("mass", "shaken", "exact", np.random.default_rng(4))
+def test_wrong_plant_is_seen_without_excitation(family):
+    log, plant, _ = family.drawn_log("mass", "shaken", "exact", np.random.default_rng(4))
     assert "plant" in diagnose(log, Plant(plant.A, [4 * plant.B[0]], dt=plant.dt)).faults
 
 
-def test_state_that_copies_the_input_is_no_lag(honest):
+def test_state_that_copies_the_input_is_no_lag(family):
     """The probing is not logged, so the only exact law is u[k] = x_3[k + 1]."""
-    log, _, _ = honest.honest_log("delay", "probed", "one noisy state", np.random.default_rng(5))
+    log, _, _ = family.drawn_log("delay", "probed", "one noisy state", np.random.default_rng(5))
     assert set(diagnose(Recording(log.t, log.x, log.u, discrete=True)).faults) <= {"probing"}
+
+
+def test_copy_within_the_rounding_is_no_lag_and_the_doubt_stays(family):
+    """The limit spoils the plain law. The later state fits better, but it only repeats the input."""
+    log, _, K = family.drawn_log("delay", "square wave", "three decimals", np.random.default_rng([0, 383]), "limit")
+    with pytest.warns(DataWarning, match="other rows of the log"):
+        found = estimate_gains(log, correct=True)
+    assert found.K[0][0, 0] > K[0, 0] / 2  # the copy's gain is (0, 0, −1)
+
+
+def test_smooth_part_that_the_diagnosis_found_reaches_the_caller(family):
+    log, _, _ = family.drawn_log("drive", "one step", "three decimals", np.random.default_rng([1, 242]), "feedforward")
+    with pytest.warns(DataWarning, match="leaves a smooth"):
+        estimate_gains(log, correct=True, instruments=True)
+
+
+def test_one_reference_cannot_identify_two_inputs(family):
+    log, _, _ = family.drawn_log("spring", "smooth reference", "noisy inputs too", np.random.default_rng([0, 82]))
+    with pytest.warns(DataWarning, match="1 independent signal.* for 2 inputs"):
+        identify_plant(log)
 
 
 def test_offset_that_moves_no_gain_gets_no_warning():
