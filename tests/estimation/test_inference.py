@@ -165,6 +165,7 @@ def test_unobserved_states_are_named():
         infer_costs(releases(case, H=np.eye(2)[:1]), case.plant, "output", sensors=[1, 0])
 
 
+@pytest.mark.long
 def test_offset_and_coloured_errors_are_reported():
     log = natural()
     shifted = Recording(log.t, log.x + [0.1, 0])
@@ -224,6 +225,7 @@ def test_given_order_is_used_and_doubted():
         identify_plant(Recording(log.t, log.x, log.u), order=4)
 
 
+@pytest.mark.long
 def test_unclear_order_gets_a_warning():
     log, rng = outputs_log(MASSES.plant, hold=True, noise=1), np.random.default_rng(0)
     noisy = Recording(log.t, log.x, [rng.normal(u, 0.5) for u in log.u], True, probe=log.probe)
@@ -232,6 +234,7 @@ def test_unclear_order_gets_a_warning():
     assert "order is unclear" in str(caught[0].message)
 
 
+@pytest.mark.long
 def test_uneven_samples_are_interpolated_with_a_warning():
     rng, logs = np.random.default_rng(0), []
     for _ in range(6):
@@ -281,6 +284,7 @@ def test_faint_hum_adds_no_states(size):
         pytest.param(23, 2, {"noise": 0.1, "hold": True}, id="the fit runs up to the stability boundary"),
     ],
 )
+@pytest.mark.long
 def test_order_that_disturbances_hide_gets_a_warning_and_no_crash(seed, players, options):
     case = examples.random_game(5, players, seed)
     run = simulate(case.plant, case.K, 40, 0.05, disturbance=0.02, seed=seed, **options)

@@ -94,7 +94,7 @@ def test_fault_is_the_one_warning_and_is_corrected(log, message):
     assert weights(log, plant=ARM, correct=True) == pytest.approx([9, 0.4], rel=0.01)
 
 
-@pytest.mark.parametrize("size", [0, 1])
+@pytest.mark.parametrize("size", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_late_player_is_told_from_a_late_logger(size):
     log = tracked(reaction=4, size=size)
     assert (
