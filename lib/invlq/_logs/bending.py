@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from .._base.linalg import Array, column_norms, column_spreads, least_squares
+from .._base.linalg import Array, column_spreads, least_squares
 from .block_regression import BLOCKS, BlockRegression, has_independent_columns
-from .noise import needs_a_fault
 from .windows import Windows, is_long_enough
 
 _SMALL = 0.5  # standard deviations, within which a motion counts as small
@@ -60,8 +59,7 @@ def _is_more_than_noise(windows: Windows, explained: Array) -> Array:
     """
     if not windows.log.w.any():
         return windows.is_beyond_noise
-    of_noise = windows.noise.in_regressors(windows.shape) * len(explained) ** 0.5
-    return windows.is_beyond_noise | needs_a_fault(column_norms(explained), of_noise)
+    return windows.is_beyond_noise | windows.is_beyond(explained, windows.noise.in_regressors(windows.shape))
 
 
 def _p_value(left_out: Array) -> float:

@@ -11,7 +11,6 @@ from .._base.linalg import Array, column_norms, least_squares
 from .._game.plant import Plant
 from .bending import Bend
 from .block_regression import BLOCKS, SIGNIFICANT, block_of
-from .noise import needs_a_fault
 from .plant_lags import INTEGRATION_ERROR, LEAST_SHIFT
 from .windows import Windows
 
@@ -35,8 +34,7 @@ def plant_misfit(windows: Windows, plant: Plant, bend: Bend | None) -> PlantMisf
     factor = _CONTRADICTED if bend is None else np.where(bend.shares > 0, _CONTRADICTED_IF_BENT, _CONTRADICTED)
     is_worse_than_the_best = shares > np.maximum(factor * windows.misfit, INTEGRATION_ERROR)
     # A state that rests on one level keeps its rounding error, so that is predictable too.
-    of_rounding = windows.noise.rounding_in_plant(windows.shape) * len(residual) ** 0.5
-    is_beyond_rounding = needs_a_fault(column_norms(residual), of_rounding)
+    is_beyond_rounding = windows.is_beyond(residual, windows.noise.rounding_in_plant(windows.shape))
     is_wrong = is_worse_than_the_best & is_beyond_rounding & _is_predictable(windows, residual)
     return PlantMisfit(rates, residual, shares, is_wrong)
 

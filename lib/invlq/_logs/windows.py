@@ -104,11 +104,14 @@ class Windows:
     def noise(self) -> Noise:
         return Noise(self.log, self.fit[:-1])
 
-    @property
+    def is_beyond(self, residual: Array, of_noise: Array) -> Array:
+        """For each state, whether a residual needs a fault, where noise could leave this root mean square."""
+        return needs_a_fault(np.linalg.norm(residual, axis=0), of_noise * len(residual) ** 0.5)
+
+    @cached_property
     def is_beyond_noise(self) -> Array:
         """For each state, whether what the best plant leaves needs a fault."""
-        of_noise = self.noise.in_plant(self.shape) * len(self.rise) ** 0.5
-        return needs_a_fault(np.linalg.norm(self.residual, axis=0), of_noise)
+        return self.is_beyond(self.residual, self.noise.in_plant(self.shape))
 
     def left_by(self, plant: Plant) -> Array:
         """The residual of a given plant."""
