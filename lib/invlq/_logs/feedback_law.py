@@ -259,7 +259,7 @@ def simplest(law: Law, misfit: Callable[[Law], float]) -> Law:
     """
     for of_its_own in ({"reference": law.lags.state}, {"probing": 0.0}):
         simpler = replace(law, lags=law.lags._replace(**of_its_own))
-        if misfit(simpler) <= _ALIKE * misfit(law):
+        if simpler.lags != law.lags and misfit(simpler) <= _ALIKE * misfit(law):
             law = simpler
     return law
 
