@@ -1,6 +1,6 @@
 """A veto withholds no doubt, and a lag that the log cannot tell from none is no finding.
 
-Each faulty log has an honest twin, which must stay quiet. All are stepped here, not by the library.
+Where a faulty log has an honest twin, that must stay quiet. All are stepped here, not by the library.
 """
 
 import control
