@@ -79,8 +79,10 @@ def test_failure_names_the_agent_and_keeps_the_rest(run):
         solve_distributed([run.recordings[0], partial(open, "absent.npz"), run.recordings[2]], C, K)
     assert list(caught.value.failures) == [1]
     assert_all_close(caught.value.results[2].Q, solve_distributed(run.recordings, C, K).Q[2:], 1e-12)
-    with pytest.raises(InputError, match="gamma = 50 diverges for player 3"):
+    with pytest.raises(InputError, match="gamma = 50 diverges for player 3") as caught:
         solve_distributed(run.recordings, C, K, gamma=[None, None, 50])
+    advised = float(re.search(r"such as gamma=(\S+),", str(caught.value))[1])
+    assert solve_distributed(run.recordings, C, K, gamma=[None, None, advised]).certificate.is_nash
 
 
 def test_agent_that_cannot_excite_the_state_uses_several_recordings():

@@ -1,3 +1,6 @@
+import ast
+import re
+
 import numpy as np
 import pytest
 from oracles import assert_all_close, error_of, is_stable, nash_error
@@ -75,7 +78,7 @@ def test_badly_scaled_plant_needs_no_tuning():
     ("options", "message"),
     [
         ({"beta": 1.5}, "beta = 1.5 diverges.*below 1"),
-        ({"alpha": 3}, "alpha = 3"),
+        ({"alpha": 3}, "alpha = 3 diverges.*below 1"),
         ({"beta": -1}, "positive"),
         ({"beta": [1, 2, 3]}, "expected 2"),
         ({"gradient": "steepest"}, "gradient must be"),
@@ -84,6 +87,64 @@ def test_badly_scaled_plant_needs_no_tuning():
 def test_bad_steps_are_named(first, options, message):
     with pytest.raises(InputError, match=message):
         invlq.solve_model_based(first.plant, first.K, **options)
+
+
+def advice_on(name, size, solver, *problem):
+    """The error's text, and the step sizes that it offers first."""
+    with pytest.raises(ConvergenceError) as caught:
+        solver(*problem, **{name: size})
+    text = str(caught.value)
+    return text, ast.literal_eval(re.search(rf"{name}=(\[.*\]|None|[-+.e\d]+)", text)[1])
+
+
+@pytest.mark.parametrize("name", ["alpha", "beta"])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 20))])
+def test_advice_on_a_step_works_when_followed(name, seed):
+    case = examples.random_profile(3, 2 + seed % 2, seed)
+    text, size = advice_on(name, 1e3, invlq.solve_model_based, case.plant, case.K)
+    assert "diverges" in text
+    assert error_of(invlq.solve_model_based(case.plant, case.K, **{name: size})) < 1e-6
+    if limit := re.search(r"below (\S+),", text):
+        assert error_of(invlq.solve_model_based(case.plant, case.K, **{name: 0.98 * float(limit[1])})) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_advice_works_for_players_with_several_inputs(seed):
+    case = examples.random_game(3, 2, seed, inputs=2)
+    _, beta = advice_on("beta", 1e3, invlq.solve_model_based, case.plant, case.K)
+    assert error_of(invlq.solve_model_based(case.plant, case.K, beta=beta)) < 1e-6
+
+    def corrected(alpha):
+        return Stages(case.plant, case.K, alpha=alpha).correct([np.eye(3)] * 2, case.K)
+
+    assert_all_close(corrected(advice_on("alpha", 1e3, corrected)[1]), corrected(None), 1e-8)
+
+
+def test_limit_of_a_step_is_that_of_the_worst_direction_and_player():
+    """With B = e_i and C = I, the rates are 1/R² and 2/R²."""
+    plant = Plant(-np.eye(2), [[1, 0], [0, 1]])
+    for beta in (50, 5, 4.2):
+        text, size = advice_on("beta", beta, invlq.solve_model_based, plant, [[1, 2], [-3, 1]], [3, 2])
+        assert "below 4," in text and size == pytest.approx(2 / (1 / 9 + 2 / 4), rel=0.01)
+
+
+def test_players_of_other_scales_get_a_step_each():
+    problem = Plant(-np.eye(2), [[1, 0], [0, 1]]), [[1, 2], [-3, 1]], [1, 100]
+    _, sizes = advice_on("beta", 5, invlq.solve_model_based, *problem)
+    assert sizes == [0.666, 6660] and error_of(invlq.solve_model_based(*problem, beta=sizes)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "verdict"),
+    [
+        ("beta", 1e-4, "too small"),
+        ("beta", 0.9999, "too large"),
+        pytest.param("alpha", 1e-6, "too small", marks=pytest.mark.long),
+    ],
+)
+def test_a_step_that_is_too_slow_is_called_small_or_large(first, name, size, verdict):
+    text, better = advice_on(name, size, invlq.solve_model_based, first.plant, first.K)
+    assert verdict in text and error_of(invlq.solve_model_based(first.plant, first.K, **{name: better})) < 1e-6
 
 
 def test_papers_gradient_is_refused_where_it_is_undefined():

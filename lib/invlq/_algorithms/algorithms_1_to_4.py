@@ -14,7 +14,8 @@ from .._game.game import implied_state_weights, input_cost
 from .._game.plant import Plant
 from .._game.solution import Solution, Step, certified
 from .data_dynamics import DataDynamics, stable_data_loop
-from .gain_map import GainMap
+from .fixed_steps import MOST_STEPS, FixedSteps
+from .gain_map import MOST_CORRECTION_STEPS, GainMap
 from .model_dynamics import ModelDynamics
 
 _NEWTON_CONVERGED = 1e-10  # relative residual; a few digits above rounding
@@ -29,7 +30,7 @@ def solve_model_based(
     beta: Any = None,
     gradient: str = "exact",
     *,
-    max_steps: int = 2000,
+    max_steps: int = MOST_STEPS,
     tolerance: float | None = None,
 ) -> Solution:
     """Find costs by the paper's Algorithms 1 and 2.
@@ -82,7 +83,7 @@ def solve_model_free(
     *,
     interval: float | None = None,
     every_Q: bool = True,
-    max_steps: int = 2000,
+    max_steps: int = MOST_STEPS,
     tolerance: float | None = None,
 ) -> Solution:
     """Find costs from recorded trajectories by the paper's Algorithms 3 and 4, without A or B.
@@ -244,7 +245,7 @@ class Stages:
         """The correction 𝒢: the symmetric matrices nearest to X_i with B_iᵀX_i = R_ii K_i C_i."""
         values = self._values(X)
         gains = self._gains(K)
-        return [gain_map.correct(values[i], gains[i], self._alpha[i]) for i, gain_map in enumerate(self._maps)]
+        return [self._corrected(i, values[i], gains[i]) for i in range(len(gains))]
 
     def costs(self, X: Any, K: Any) -> list[Array]:
         """Q_i = −A_clᵀX_i − X_i A_cl − Σ_j F_jᵀR_ij F_j, under the gains K."""
@@ -257,18 +258,21 @@ class Stages:
         gains = self._gains(K)
         for i in self._unconverged(gains):
             error = gains[i] - self.K[i]  # e_i
-            values[i], error = self._maps[i].step(values[i], error, self._beta[i], self._gradient, "beta")
+            stepped = self._maps[i].step(values[i], error, self._beta[i], self._gradient)
+            if stepped is None:
+                raise StepSizeError(self._beta_steps().failure(i))
+            values[i], error = stepped
             gains[i] = self.K[i] + error
         return values, gains
 
-    def descend(self, X: Any, K: Any, *, max_steps: int = 2000, every_Q: bool = True) -> Solution:
+    def descend(self, X: Any, K: Any, *, max_steps: int = MOST_STEPS, every_Q: bool = True) -> Solution:
         """Algorithm 2 or 4, from corrected X with stabilizing gains K. The caller judges the certificate.
 
         A step that would lose stability is lengthened toward the target, which is known to be stable.
         """
         return self._descend(X, K, max_steps, every_Q, start="given")
 
-    def run(self, *, max_steps: int = 2000, every_Q: bool = True) -> Solution:
+    def run(self, *, max_steps: int = MOST_STEPS, every_Q: bool = True) -> Solution:
         """All stages, starting near the target instead if Newton's iteration gives no usable start.
 
         Like `descend`, this leaves the certificate for the caller to judge.
@@ -306,10 +310,7 @@ class Stages:
         history = [self._record(values, gains, every_Q)]
         while self._unconverged(gains):
             if len(history) > check.count(max_steps, "max_steps"):
-                raise ConvergenceError(
-                    f"The gains are not reached after {max_steps} steps. Raise max_steps or beta, or use beta=None.",
-                    history,
-                )
+                raise ConvergenceError(self._beta_steps().ran_out(self._unconverged(gains)[0], max_steps), history)
             try:
                 values, stepped = self.step(values, gains)  # X_i − β_i ∂‖e_i‖²/∂X_i
                 gains = self._stabilized(stepped)
@@ -324,7 +325,7 @@ class Stages:
             history[-1] = self._record(values, gains, with_Q=True)
 
         # The costs are for the target itself, not for the last iterate a rounding error away.
-        values = [gain_map.correct(values[i], self.K[i], alpha=None) for i, gain_map in enumerate(self._maps)]
+        values = [gain_map.project(values[i], self.K[i]) for i, gain_map in enumerate(self._maps)]
         Q = self.costs(values, self.K)
         F = check.feedback(self.K, self._C)
         return Solution(
@@ -342,6 +343,21 @@ class Stages:
             regressions=list(self._dynamics.regressions),
             B_estimate=self._dynamics.B_estimate,
         )
+
+    def _corrected(self, i: int, X_i: Array, K_i: Array) -> Array:
+        alpha = self._alpha[i]
+        if alpha is None:
+            return self._maps[i].project(X_i, K_i)
+        corrected = self._maps[i].correct(X_i, K_i, alpha)
+        if corrected is None:
+            rates = [gain_map.correction_rates() for gain_map in self._maps]
+            steps = FixedSteps("alpha", self._alpha, rates, range(len(rates)), "the exact projection")
+            raise StepSizeError(steps.failure(i, MOST_CORRECTION_STEPS))
+        return corrected
+
+    def _beta_steps(self) -> FixedSteps:
+        rates = [gain_map.descent_rates(self._gradient) for gain_map in self._maps]
+        return FixedSteps("beta", self._beta, rates, range(len(rates)))
 
     def _stabilized(self, K: list[Array]) -> list[Array]:
         """K itself if it is stable; otherwise the first stable point on halving its distance to the target."""

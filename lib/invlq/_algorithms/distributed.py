@@ -17,6 +17,7 @@ from .._game.solution import Solution, Step
 from .._signals.recording import as_recordings
 from .agreement import Report, disagreement
 from .data_dynamics import DataDynamics, stable_data_loop
+from .fixed_steps import MOST_STEPS, FixedSteps
 from .gain_map import GainMap
 
 Groups = list[list[int]]
@@ -51,7 +52,7 @@ class Agent:
     R: Any = None
     gamma: Any = None
     interval: float | None = None
-    max_steps: int = 2000
+    max_steps: int = MOST_STEPS
     tolerance: float | None = None
     players: Sequence[int] = ()
 
@@ -111,18 +112,19 @@ class Agent:
         history = [_record(data, F, R, X, errors)]
         while unconverged := [i for i, error in enumerate(errors) if norm(error) > maps[i].negligible]:
             if len(history) > check.count(self.max_steps, "max_steps"):
-                raise ConvergenceError(
-                    f"The gains are not reached after {self.max_steps} steps. Raise max_steps, or use gamma=None.",
-                    history,
-                )
-            try:
-                for i in unconverged:
-                    X[i], errors[i] = maps[i].step(X[i], errors[i], gamma[i], "exact", "gamma")
-            except StepSizeError as error:
-                error.history = history
-                raise
+                raise ConvergenceError(_gamma_steps(maps, gamma).ran_out(unconverged[0], self.max_steps), history)
+            for i in unconverged:
+                stepped = maps[i].step(X[i], errors[i], gamma[i], "exact")
+                if stepped is None:
+                    raise StepSizeError(_gamma_steps(maps, gamma).failure(i), history)
+                X[i], errors[i] = stepped
             history.append(_record(data, F, R, X, errors))
         return history
+
+
+def _gamma_steps(maps: list[GainMap], gamma: list[float | None]) -> FixedSteps:
+    rates = [gain_map.descent_rates("exact") for gain_map in maps]
+    return FixedSteps("gamma", gamma, rates, [gain_map.player for gain_map in maps])
 
 
 def _record(data: DataDynamics, targets: list[Array], R: check.Table, X: list[Array], errors: list[Array]) -> Step:
@@ -143,7 +145,7 @@ def solve_distributed(
     *,
     groups: Any = None,
     interval: float | None = None,
-    max_steps: int = 2000,
+    max_steps: int = MOST_STEPS,
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Solution:

@@ -9,10 +9,11 @@ from .._base.errors import StepSizeError
 from .._base.linalg import Array, column_norms, norm, right_inverse, sym
 from .._game.units import gain_sizes, noticeable_gain, relative_error
 from .._inverse.values import Values
+from .fixed_steps import CONVERGED
 
-_CONVERGED = 1e-11  # relative gain error at which a descent stops
 _CORRECTED = 1e-13  # relative slope at which the correction stops
-_MOST_CORRECTION_STEPS = 100_000  # about a second; a step size that needs more has stalled
+_GROWN = 4.0  # times the first ‖B d‖; the slope of a correction that converges stays below twice that
+MOST_CORRECTION_STEPS = 100_000  # about a second; a step size that needs more has stalled
 
 
 class GainMap:
@@ -32,7 +33,7 @@ class GainMap:
         values = Values(B, F, player, gain_error)
         self.B, self.C, self.player = B, C, player
         self.R = values.own_weight(R, tolerance)
-        self.negligible = _CONVERGED * norm(sizes)
+        self.negligible = CONVERGED * norm(sizes)
         self._inputs = values.inputs
         self._C_plus = right_inverse(C)
 
@@ -66,30 +67,45 @@ class GainMap:
         normals = np.reshape(rows, (len(rows), len(R) * len(CB))).T
         return la.orth(normals / column_norms(normals), rcond=1e-10) if rows else normals
 
-    def correct(self, X: Array, K: Array, alpha: float | None) -> Array:
-        """The paper's 𝒢: descend on ‖BᵀX − R K C‖² with step alpha, or jump to the limit of that descent."""
+    def project(self, X: Array, K: Array) -> Array:
+        """The limit of the paper's 𝒢: the matrix nearest to X with BᵀX = R K C."""
+        return X + self._inputs.least_norm(self.R @ K @ self.C - self.B.T @ X)
+
+    def correct(self, X: Array, K: Array, alpha: float) -> Array | None:
+        """The paper's 𝒢: descend on ‖BᵀX − R K C‖² with the step alpha. None if that diverges or stalls."""
         B = self.B
         playable = self.R @ K @ self.C
-        if alpha is None:
-            return X + self._inputs.least_norm(playable - B.T @ X)
-        previous = np.inf
-        for _ in range(_MOST_CORRECTION_STEPS):
+        at_the_start = norm(B @ (B.T @ X - playable))
+        for _ in range(MOST_CORRECTION_STEPS):
             d = B.T @ X - playable
             slope = 2 * sym(B @ d)  # B d + dᵀBᵀ
             size_of_terms = norm(B) * norm(X) + norm(playable)
             if norm(slope) <= _CORRECTED * norm(B) * size_of_terms:
                 return X
-            if norm(slope) >= previous:
+            if norm(slope) > _GROWN * at_the_start:
                 break
-            previous = norm(slope)
             X = X - alpha * slope
-        raise StepSizeError(
-            f"The correction for player {self.player + 1} diverges or stalls with alpha = {alpha:g}. Use a step "
-            f"somewhat below {1 / np.linalg.norm(B, 2) ** 2:.3g}, or alpha=None for the exact projection."
-        )
+        return None
 
-    def step(self, X: Array, error: Array, size: float | None, gradient: str, name: str) -> tuple[Array, Array]:
-        """One descent step on ‖e‖²: the new X and its error e. ``name`` is the step size's, for messages."""
+    def correction_rates(self) -> Array:
+        """The least and the largest rate of the correction. They are sums of two eigenvalues of B Bᵀ."""
+        squares = la.svdvals(self.B.T @ la.orth(self.B)) ** 2  # those that are not zero
+        reaches_every_state = len(squares) == len(self.B)
+        least = 2 * squares[-1] if reaches_every_state else squares[-1]
+        return np.array([least, 2 * squares[0]])
+
+    def descent_rates(self, gradient: str) -> Array:
+        """The eigenvalues of the map from a reachable error e to what a step of unit size takes off it."""
+        shape = (len(self.R), len(self.C))
+        changes = []
+        basis = la.null_space(self._constraint_normals.T).T
+        for error in basis:
+            slope = self._slope(error.reshape(shape), gradient)
+            changes.append(self.gain(slope).ravel())
+        return np.linalg.eigvalsh(sym(basis @ np.transpose(changes)))
+
+    def step(self, X: Array, error: Array, size: float | None, gradient: str) -> tuple[Array, Array] | None:
+        """One descent step on ‖e‖²: the new X and its error e. None if the step diverges."""
         slope = self._slope(error, gradient)
         change = self.reachable(self.gain(slope))  # of e, for a step of unit size
         best_size = float(np.sum(error * change)) / (norm(change) ** 2 or 1.0)  # minimizes ‖e − size · change‖
@@ -108,10 +124,7 @@ class GainMap:
             return X - self.lift(error), np.zeros_like(error)
         only_flips = np.array_equal(remaining, -error)
         if norm(remaining) > norm(error) or only_flips:
-            raise StepSizeError(
-                f"The fixed step {name} = {size:g} diverges for player {self.player + 1}. "
-                f"Use one below {2 * best_size:.3g}, or {name}=None for a line search."
-            )
+            return None
         return X - taken * slope, remaining
 
     def _slope(self, error: Array, gradient: str) -> Array:
