@@ -233,6 +233,24 @@ def test_kernels_need_no_ports(tmp_path, pytestconfig):
     assert '"transport": "ipc"' in cell.outputs[0].text
 
 
+STALLING = """
+import threading, time
+thread = get_ipython().kernel.iopub_thread
+threading.Timer(0, thread.schedule, [lambda: time.sleep(6)]).start()
+time.sleep(0.5)
+"""
+
+
+@pytest.mark.long
+def test_the_runner_outlasts_a_kernel_whose_output_stalls(tmp_path):
+    notebook = nbformat.read(NOTEBOOKS[0], 4)
+    notebook.cells = [nbformat.v4.new_code_cell(STALLING)]
+    nbformat.write(notebook, tmp_path / "probe.ipynb")
+    command = [sys.executable, handouts.ROOT / "tools/socket_kernels.py", "probe.ipynb", "out.ipynb"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
 @pytest.mark.long
 def test_misspelt_parameter_stops_the_run(tmp_path):
     with pytest.raises(papermill.PapermillExecutionError, match="Did you mean states"):
