@@ -1,4 +1,5 @@
 PYTHON ?= python3
+CONDA ?= $(notdir $(firstword $(shell command -v micromamba; command -v mamba) conda))
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PYTEST := $(BIN)/pytest -q -p socket_kernels
 READY := .venv/ready
@@ -16,7 +17,7 @@ unexport MPLBACKEND
 # pip is told not to compile every module, which takes 40 s. So Python must keep those that it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures paper test test-full test-browser test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
+.PHONY: figures paper test test-full test-browser test-conda test-handouts test-lowest lint lab html handouts notebooks constraints $(RUNS)
 
 figures: $(COURSE_READY)
 	$(MAKE) -j2 $(filter-out run-10_benchmarks,$(RUNS))
@@ -47,6 +48,15 @@ test-full: $(READY)
 
 test-browser: build/html/index.html
 	$(BIN)/pytest -q -m browser tests/course/test_browser.py
+
+# Builds the environment of environment.yml afresh, and runs the paper's three notebooks in it.
+test-conda:
+	rm -rf build/conda build/from-conda && mkdir -p build/from-conda
+	$(CONDA) env create --yes --quiet --prefix $(CURDIR)/build/conda --file environment.yml
+	for notebook in notebooks/0[234]_*.ipynb; do \
+		$(CONDA) run --prefix $(CURDIR)/build/conda python tools/socket_kernels.py --no-progress-bar --log-level ERROR \
+			$$notebook build/from-conda/$$(basename $$notebook) -p figure_dir build/from-conda || exit 1; \
+	done
 
 test-handouts: $(READY)
 	$(BIN)/pytest -q -m handouts tests/course/test_notebooks.py

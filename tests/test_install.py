@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -55,6 +56,24 @@ def test_readme_example_runs_after_a_clean_install(route, tmp_path):
     python = tmp_path / "environment" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     run(python, "-m", "pip", "install", "--no-compile", "-c", ROOT / "constraints.txt", target, cwd=tmp_path)
     assert "extra 'plots'" in run(python, "-c", CORE_ONLY, ROOT / "README.md", cwd=tmp_path)
+
+
+ON_CONDA_FORGE = {"matplotlib": "matplotlib-base", "dask[distributed]": "distributed", "build": "python-build"}
+
+
+def test_conda_environment_is_in_step_with_pyproject():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    wanted = ["pip", "python" + project["requires-python"], *project["dependencies"]]
+    wanted += [entry for entry in extras["dev"] if entry.startswith(("nbval", "build"))]
+    for extra in ("files", "plots", "sdp", "cluster", "notebooks", "test"):
+        wanted += [entry for entry in extras[extra] if not entry.startswith("invlq")]
+    parts = [entry.partition(">=") for entry in wanted]
+    expected = {ON_CONDA_FORGE.get(name, name) + sign + version for name, sign, version in parts}
+
+    of_conda, of_pip = (ROOT / "environment.yml").read_text("utf-8").split("dependencies:")[1].split("- pip:")
+    assert set(re.findall(r"^  - (\S+)", of_conda, re.MULTILINE)) == expected
+    assert of_pip.split() == ["-", "-e", "."]
 
 
 def test_api_page_lists_every_public_name():

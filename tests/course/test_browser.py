@@ -13,7 +13,9 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+
+sync_api = pytest.importorskip("playwright.sync_api", reason="the extra dev has it, and the conda environment does not")
+expect, sync_playwright = sync_api.expect, sync_api.sync_playwright
 
 pytestmark = pytest.mark.browser
 NOTEBOOK = Path(__file__).parents[2] / "notebooks/02_model_based.ipynb"
