@@ -234,10 +234,10 @@ def test_kernels_need_no_ports(tmp_path, pytestconfig):
 
 
 STALLING = """
-import threading, time
-thread = get_ipython().kernel.iopub_thread
-threading.Timer(0, thread.schedule, [lambda: time.sleep(6)]).start()
-time.sleep(0.5)
+import threading
+kernel = get_ipython().kernel
+publish, request = kernel._publish_status, kernel.get_parent("shell")
+kernel._publish_status = lambda status, channel, *_: threading.Timer(6, publish, [status, channel, request]).start()
 """
 
 
