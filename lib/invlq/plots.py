@@ -54,7 +54,7 @@ _HISTORY_LABELS = {"Q": r"$\|Q_i\|$", "K": r"$\|K_i\|$", "X": r"$\|X_i\|$", "err
 
 
 def use_style() -> None:
-    """Set matplotlib's defaults to those of the course."""
+    """Set matplotlib's defaults to those of the course. PDF and PostScript files then embed TrueType fonts."""
     _plt.rcParams.update(
         {
             "axes.grid": True,
@@ -66,6 +66,8 @@ def use_style() -> None:
             "grid.color": "0.92",
             "legend.fontsize": "small",
             "lines.markersize": 4,
+            "pdf.fonttype": 42,  # TrueType, since publishers refuse the default of Type 3
+            "ps.fonttype": 42,  # matplotlib 3.11 reads this for PDF too, and fails if the two differ
             "savefig.dpi": 150,
         }
     )
