@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from . import examples, plots
+from ._base.display import Folded
 from ._base.errors import InputError, require
 from ._files.matlab_models import load_mat
 
-__all__ = ["Figures", "example", "parse", "project_folder", "start"]
+__all__ = ["Figures", "example", "folded", "parse", "project_folder", "start"]
 
 _FIRST_LESSON = "00_start_here.ipynb"
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
@@ -79,6 +80,14 @@ def example(model: Any, paper: int) -> examples.Example:
     if found.plant.dt is not None:
         raise InputError(f"{model} is in discrete time, and the paper's algorithms are not. Use invlq.solve.")
     return found
+
+
+def folded(*results: Any) -> Folded:
+    """Texts and results that Jupyter shows only on a click, for the last line of a solution.
+
+    JupyterLab unfolds a cell's output whenever the cell runs, so the output has to fold itself.
+    """
+    return Folded(results)
 
 
 def project_folder() -> Path:

@@ -1,5 +1,6 @@
 """Typeset matrices in Jupyter, and plain text elsewhere."""
 
+import html
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -55,6 +56,19 @@ class _Matrices(Displayed):
 
     def _rows(self) -> list[Row]:
         return self._content
+
+
+class Folded:
+    """Texts and results behind a line that opens them."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self._parts = parts
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self._parts))
+
+    def _repr_html_(self) -> str:
+        return f"<details><summary>The solution's output</summary><pre>{html.escape(repr(self))}</pre></details>"
 
 
 def show(decimals: int = 4, **matrices: Any) -> Displayed:
