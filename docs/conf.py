@@ -16,6 +16,7 @@ exclude_patterns = [".*", "build", "lib", "tests"]
 
 nb_execution_mode = "off"
 nb_merge_streams = True
+nb_render_markdown_format = "myst"  # for the tables and the mathematics in outputs
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 

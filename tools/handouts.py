@@ -31,7 +31,7 @@ def handout(path: Path) -> nbformat.NotebookNode:
     notebook, cells = nbformat.read(path, 4), []
     for cell in notebook.cells:
         if not is_solution(cell):
-            cell.source = cell.source.replace("](../docs/", "](docs/")
+            cell.source = cell.source.replace("](../docs/", "](docs/").replace("](../figures/", "](figures/")
             cells.append(cell)
         elif cell.cell_type == "code":
             cells.append(nbformat.v4.new_code_cell(id=cell.id))
