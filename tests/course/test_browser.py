@@ -86,6 +86,12 @@ def test_slider_redraws_the_plot_and_solutions_are_folded(lab, page):
     assert plot.get_attribute("src").startswith("data:image/png")
     assert not page.locator("mjx-merror").count()
 
+    answer = page.locator(".jp-OutputArea").get_by_text("The fixed step beta = 1.1 diverges")
+    expect(page.locator(".jp-OutputArea details")).to_have_count(2, timeout=PATIENCE)
+    expect(answer).to_be_hidden()
+    page.get_by_text("The solution's output").first.click()
+    expect(answer).to_be_visible()
+
 
 def test_site_typesets_offline_unfolds_solutions_and_searches(site, page):
     outside = []
@@ -101,7 +107,8 @@ def test_site_typesets_offline_unfolds_solutions_and_searches(site, page):
     expect(page.locator("mjx-container").first).to_be_visible()
     for summary, content in [
         ("Solution", "A gain between 1 and 2"),
-        ("Show the solution's code", "K = 1.5: Q = -0.75"),
+        ("Show the solution's code", "expected: solve agrees with the formula"),
+        ("The solution's output", "gain 1.5: Q = -0.75"),
     ]:
         expect(page.get_by_text(content)).to_be_hidden()
         page.get_by_text(summary, exact=True).first.click()

@@ -2,6 +2,7 @@
 
 import ast
 import dis
+import re
 from itertools import combinations
 from types import CodeType
 
@@ -120,11 +121,12 @@ def test_a_lessons_functions_can_be_copied_elsewhere(path):
 
 
 FROM_A_NEW_CELL = {
-    "02": "found = algorithm_2(own_game, own_start, own_alpha, own_beta, 100)[0][-1]",
-    "03": "found = algorithm_4(own_game, own_maps, own_start, own_alpha, own_beta, 100)[0][-1]",
+    "02": "found = plain_method(own_game)[0][-1]",
+    "03": "found = plain_method(own_game, own_runs)[0][-1]",
     "04": """
 found = []
-for runs, player, gamma in zip(data, own_players, own_gamma):
+for runs, player in zip(data, own_players):
+    gamma = safe_step(runs, player)
     X_i = agent(runs, *player, gamma, 100)[1]
     found.append(own_plant.B[len(found)].T @ X_i @ np.linalg.pinv(player.C_i))
 """,
@@ -143,7 +145,7 @@ def test_a_typed_game_from_a_new_cell_and_then_the_exercises(path, tmp_path):
         for k, cell in notebook.cells.items():
             if "solution" in cell.metadata.get("tags", []):
                 notebook.names |= dict.fromkeys(NAMES_THAT_COME_TO_HAND.split())
-                assert notebook.run(k).printed == first[k].printed
+                assert notebook.run(k).shown == first[k].shown
 
 
 def retyped(old, new):
@@ -168,6 +170,11 @@ def retyped(old, new):
         (3, "R = [1, 1]", "R = [[1, 2], [0.5, 1]]"),
         (4, "[2, 3, [4, 5]]", "[3, 4, [4, 6]]"),
         (4, "[4, 3, 2]", "2"),
+        (2, "R = [[1, 2]", "R = [[2, 2]"),
+        (2, "R = [[1, 2]", "R = [[0.5, 2]"),
+        (2, "B=[[1, 0]", "B=[[2, 0]"),
+        (3, "R = [1, 1]", "R = [2, 1]"),
+        (4, "[4, 3, 2]", "[1, 1, 1]"),
     ],
 )
 def test_other_numbers_in_the_first_cell_run_through(number, old, new, tmp_path):
@@ -182,13 +189,32 @@ def test_other_numbers_in_the_first_cell_run_through(number, old, new, tmp_path)
     [
         (2, "[3, 4]", "[3, 4, 5]", invlq.InputError, "expected 2, one per player"),
         (2, "[3, 4]", "[0, 0]", invlq.InputError, "stabiliz"),
-        (2, "B=[[1, 0]", "B=[[2, 0]", AssertionError, "paper's numbers"),
-        (3, "R = [1, 1]", "R = [3, 1]", AssertionError, "paper's numbers"),
         (4, "[2, 3, [4, 5]]", "[5, 6]", invlq.InputError, "expected 3, one per player"),
-        (4, "[4, 3, 2]", "[0.5, 3, 2]", AssertionError, "paper's numbers"),
+        (4, "[4, 3, 2]", "[[4, 1, 0], [0, 3, 0], [0, 0, 2]]", AssertionError, "no cross weights"),
     ],
 )
 def test_numbers_that_do_not_suit_are_told_so(number, old, new, error, words, tmp_path):
     with opened(NOTEBOOKS[number], tmp_path, retyped(old, new)) as notebook, pytest.raises(error, match=words):
         for k in notebook.cells:
             notebook.run(k)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("number", "said"),
+    [
+        (2, {(0.6,): "^$", (1.0,): "^This step diverges[^\n]*\n$", (1.2,): "diverges.*\nIt also destabilizes"}),
+        (3, {(0,): "rank is short at every amplitude", (10,): "rank is short up to"}),
+        (5, {(0, 0): "is not semidefinite", (2, 0): "is semidefinite"}),
+    ],
+)
+def test_a_slider_says_what_its_setting_does(number, said, tmp_path, capsys):
+    (slider,) = [cell for cell in nbformat.read(NOTEBOOKS[number], 4).cells if "ipywidgets.interact" in cell.source]
+    with opened(NOTEBOOKS[number], tmp_path) as notebook:
+        for k in notebook.cells:
+            notebook.run(k)
+        exec(slider.source[slider.source.index("def explore") :], notebook.names)
+        for setting, words in said.items():
+            notebook.names["explore"](*setting)
+            assert re.search(words, capsys.readouterr().out)
+    plt.close("all")

@@ -59,12 +59,20 @@ def run(number, folder, edit=list, **parameters):
         return "".join(notebook.run(k).printed for k in notebook.cells)
 
 
+def own_game(number, folder, edit=list, **parameters):
+    """What one of the paper's lessons printed, and the certificate that it ends with."""
+    with opened(NOTEBOOKS[int(number)], folder, lambda cells: without_exercises(edit(cells)), **parameters) as notebook:
+        outputs = [notebook.run(k) for k in notebook.cells]
+    return "".join(output.printed for output in outputs), outputs[-1].shown
+
+
 @pytest.mark.parametrize(
     "path", [*COURSE, *(pytest.param(path, marks=pytest.mark.long) for path in OPTIONAL)], ids=lambda path: path.stem
 )
 def test_runs_with_changed_parameters(path, tmp_path):
     under_papermill(path.name[:2], tmp_path, **CHANGED[path.name[:2]])
     assert list((tmp_path / "figures").glob("*.png"))
+    assert not any(b"/Type3" in figure.read_bytes() for figure in (tmp_path / "figures").glob("*.pdf"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -84,6 +92,7 @@ def test_solutions_are_folded_and_left_out_of_the_handout(path):
     for cell in solutions:
         if cell.cell_type == "code":
             assert cell.metadata.jupyter.source_hidden and "hide-cell" in cell.metadata.tags and cell.execution_count
+            assert all("<details>" in str(output.get("data")) for output in cell.outputs)
         else:
             assert cell.source.startswith("<details>")
     handout = handouts.handout(path).cells
@@ -133,10 +142,16 @@ def test_the_papers_lessons_take_another_game(number, model, tmp_path):
     case = examples.random_profile(4, 2, seed=1, outputs=2)
     game = invlq.Game(invlq.Plant(case.plant.A, [np.hstack(case.plant.B), np.ones(4)]), [1, 2], R=1)
     invlq.save_mat(tmp_path / "own.mat", invlq.solve(game.plant, invlq.nash_equilibrium(game).K))
-    text = run(number, tmp_path, without_exercises, model=model)
-    assert (tmp_path / f"figures/{number}_convergence.png").exists()
-    assert number == "02" or "The library's, on the true plant: Nash" in text
-    assert model != "shared_cart" or re.search("Our iterates reach|Our costs, on the true plant: Nash", text)
+    text, certificate = own_game(number, tmp_path, model=model)
+    assert (tmp_path / f"figures/{number}_convergence.png").exists() and certificate.startswith("Nash equilibrium")
+    assert model == "own.mat" or "falls short" not in text
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("number", ["02", "03", "04"])
+def test_the_suggested_game_needs_no_help(number, tmp_path):
+    text, certificate = own_game(number, tmp_path, with_a_typed_game)
+    assert "falls short" not in text and certificate.startswith("Nash equilibrium")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS[2:5], ids=lambda path: path.stem)
@@ -174,20 +189,28 @@ def test_a_typed_game_leaves_the_papers_figure_alone(tmp_path):
 
 
 @pytest.mark.long
-def test_a_small_step_is_not_taken_for_asymmetry(tmp_path):
-    assert "α is too small" in run("02", tmp_path, without_exercises, alpha=0.01)
-    game = invlq.Game(invlq.Plant([[0, 1], [-1, -1]], [np.eye(2), [0, 1]]), [np.diag([3, 1]), 1], R=1)
-    invlq.save_mat(tmp_path / "own.mat", invlq.solve(game.plant, invlq.nash_equilibrium(game).K))
-    assert "not symmetric" not in run("02", tmp_path, without_exercises, model="own.mat", alpha=0.01)
+@pytest.mark.parametrize(
+    "steps",
+    [
+        {"alpha": 0.01},
+        {"alpha": 1.98},
+        {"alpha": 5},
+        {"beta": 1e3},
+        {"alpha": [0.45, 0.9], "model": "random_game(4, 3)"},
+    ],
+    ids=str,
+)
+def test_steps_that_do_not_suit_end_in_one_sentence_and_the_librarys_run(steps, tmp_path):
+    text, certificate = own_game("02", tmp_path, **steps)
+    assert text.count("falls short") == 1 and certificate.startswith("Nash equilibrium")
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("alpha", [1.98, 5])
-def test_a_large_alpha_is_called_large_and_leaves_beta_alone(alpha, tmp_path):
-    with opened(NOTEBOOKS[2], tmp_path, without_exercises, alpha=alpha, beta=0.4) as notebook:
+def test_given_steps_are_the_ones_that_are_taken(tmp_path):
+    with opened(NOTEBOOKS[2], tmp_path, without_exercises, alpha="[0.3, None]", beta=0.4) as notebook:
         text = "".join(notebook.run(k).printed for k in notebook.cells)
-    assert re.search("α is too large|Use a step somewhat below", text) and "too small" not in text
-    assert notebook.names["own_beta"] == [0.4, 0.4] and "Our iterates reach" in text
+    errors = [K[0].item() - 3 for K in notebook.names["own_gains"]]
+    assert "falls short" not in text and errors[1] == pytest.approx((1 - 2 * 0.4) * errors[0])
 
 
 @pytest.mark.long
@@ -215,6 +238,11 @@ def test_finite_horizon_on_a_file_of_trials(tmp_path):
 @pytest.mark.parametrize(("swing", "seed"), [(0.1, 2), (2.5, 3), (3, 4)])
 def test_nonlinear_lesson_holds_over_its_range_of_swings(swing, seed, tmp_path):
     assert "Free directions of a diagonal Q_1: 0" in run("16", tmp_path, swing=swing, seed=seed, repeats=20)
+
+
+def test_no_figure_has_fonts_that_publishers_refuse():
+    figures = list((handouts.ROOT / "figures").glob("*.pdf"))
+    assert figures and not [path.name for path in figures if b"/Type3" in path.read_bytes()]
 
 
 def test_papermill_skips_the_sliders_and_nothing_else():
