@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -194,10 +193,10 @@ class _Estimate:
 
     def condition(self, counts: Array) -> Condition:
         """The condition at the plant and the gains of one resample, which takes each block so many times."""
-        plant = copy(self.fit.condition.plant)
+        plant = self.fit.condition.plant
         K = list(self.K)
         if self.plant_regression is not None:
-            plant.A, plant.B = plant_matrices(self.plant_regression.solve(counts), plant.input_sizes)
+            plant = plant._with(*plant_matrices(self.plant_regression.solve(counts), plant.input_sizes))
         for i, regressions in self.gain_regressions.items():
             K[i] = np.array([regression.solve(counts)[: len(plant.C[i]), 0] for regression in regressions])
         return self.fit.condition.at(check.feedback(K, plant.C), plant=plant)
@@ -243,9 +242,8 @@ class _Estimate:
         plant, sizes = centre.plant, centre.plant.input_sizes
 
         def condition_of(z: Array) -> Condition:
-            moved = copy(plant)
             rows = table(centre) + np.tensordot(z, changes, 1)
-            moved.A, moved.B = plant_matrices(rows[: -sum(sizes)], sizes)
+            moved = plant._with(*plant_matrices(rows[: -sum(sizes)], sizes))
             return centre.at(split_into(rows[-sum(sizes) :], sizes, axis=0), plant=moved)
 
         return condition_of

@@ -1,7 +1,6 @@
 """Costs with intervals, from gains and a plant that are known to a few digits."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,9 +100,7 @@ def bracket_costs(
         entries = given.entries
         entries[inexact] += deviations[inexact] * z
         moved = given.with_entries(entries)
-        moved_plant = copy(plant)
-        moved_plant.A, moved_plant.B = moved.A, moved.B
-        return condition.at(check.feedback(moved.K, plant.C), plant=moved_plant)
+        return condition.at(check.feedback(moved.K, plant.C), plant=plant._with(moved.A, moved.B))
 
     fit = CostFit(condition, options)
     found = adjust(condition_of, len(inexact), fit, LEFT_BY_ROUNDING)

@@ -1,5 +1,6 @@
 """The plant that the players share."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -130,6 +131,13 @@ class Plant(Displayed):
     def closed_loop(self, K: Any) -> Array:
         """A − Σ B_i K_i C_i, for one (m_i, p_i) gain per player."""
         return self.A - np.hstack(self.B) @ np.vstack(state_feedback(self, K))
+
+    def _with(self, A: Array, B: list[Array]) -> "Plant":
+        """A copy with these matrices, which are taken as checked."""
+        moved = copy(self)
+        moved.A = A
+        moved.B = B
+        return moved
 
     def _summary(self) -> list[str]:
         report = self.identification

@@ -1,7 +1,6 @@
 """Balanced units for a plant under feedback. They serve accuracy, and say how large a typical state is."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,9 +46,8 @@ class Units:
         return Units(1 / self.state, [1 / e for e in self.inputs])
 
     def plant(self, plant: Plant) -> Plant:
-        moved = copy(plant)
-        moved.A = rescaled(plant.A, self.state)
-        moved.B = [B_i * e / self.state[:, None] for B_i, e in zip(plant.B, self.inputs)]
+        B = [B_i * e / self.state[:, None] for B_i, e in zip(plant.B, self.inputs)]
+        moved = plant._with(rescaled(plant.A, self.state), B)
         moved.C = [C_i * self.state for C_i in plant.C]
         return moved
 
