@@ -1,5 +1,7 @@
 import copy
+import html
 import pickle
+import re
 
 import control
 import numpy as np
@@ -111,16 +113,28 @@ def test_cost_is_the_integral(cart):
 def test_results_display_as_matrices_and_as_text(first):
     solution = invlq.solve(first.plant, first.K)
     for value in (first.plant, solution, solution.game):
-        assert r"\begin{bmatrix}" in value._repr_latex_()
+        assert r"\begin{bmatrix}" in value._repr_markdown_()
         assert "\\" not in repr(value) and "[[" in repr(value)
     assert "Nash equilibrium" in repr(solution.certificate)
 
 
-def test_text_in_latex_stays_text(first):
+def test_sentences_stand_outside_the_formula(first):
     solution = invlq.solve(first.plant, first.K)
-    solution.notes.append(r"}$ \href{x}{<b>}")
-    latex = solution._repr_latex_()
-    assert r"\href" not in latex and "<" not in latex and latex.replace(r"\$", "").count("$") == 2
+    sentences, formula, _ = solution._repr_markdown_().split("$")
+    assert "<p>Nash equilibrium" in sentences and "Nash" not in formula
+    assert "$" not in solution.certificate._repr_markdown_()
+
+
+def test_a_users_text_stays_text(first):
+    text = "}$ \\href{x}{<b>} *a* $b$ `c` &amp;\n\n# d"
+    solution = invlq.solve(first.plant, first.K)
+    solution.notes.append(text)
+    (paragraph,) = [block for block in solution._repr_markdown_().split("\n") if "href" in block]
+    assert paragraph.startswith("<p>") and not set("$\\`") & set(paragraph)
+    assert html.unescape(re.sub("</?(p|span)>", "", paragraph).replace("<br>", "\n")) == text
+
+    formula = invlq.show(**{text: 1})._repr_markdown_()
+    assert r"\href" not in formula and not set("<\n") & set(formula) and formula.replace(r"\$", "").count("$") == 2
 
 
 def test_errors_survive_a_trip_to_a_worker(first):

@@ -1,8 +1,7 @@
-"""Typeset matrices in Jupyter, and plain text elsewhere."""
+"""Sentences as text above typeset matrices in Jupyter, and plain text elsewhere."""
 
 import html
 import re
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -41,10 +40,13 @@ class Displayed:
                 lines.append(prefix + text)
         return "\n".join(lines)
 
-    def _repr_latex_(self) -> str:
-        lines = [_text(line) for sentence in self._summary() for line in textwrap.wrap(sentence, 95)]
-        lines += [r",\quad ".join(f"{name} = {_matrix(M)}" for name, M in row) for row in self._rows() if row]
-        return r"$\displaystyle\begin{array}{l}" + r" \\[4pt] ".join(lines) + r"\end{array}$"
+    def _repr_markdown_(self) -> str:
+        """Only the matrices are a formula, since a formula cannot wrap."""
+        blocks = [_paragraph(sentence) for sentence in self._summary()]
+        rows = [r",\quad ".join(f"{name} = {_matrix(M)}" for name, M in row) for row in self._rows() if row]
+        if rows:
+            blocks.append(r"$\displaystyle\begin{array}{l}" + r" \\[4pt] ".join(rows) + r"\end{array}$")
+        return "\n\n".join(blocks)
 
 
 class _Matrices(Displayed):
@@ -67,8 +69,11 @@ class Folded:
     def __repr__(self) -> str:
         return "\n".join(map(str, self._parts))
 
-    def _repr_html_(self) -> str:
-        return f"<details><summary>The solution's output</summary><pre>{html.escape(repr(self))}</pre></details>"
+    def _repr_markdown_(self) -> str:
+        blocks = [
+            part._repr_markdown_() if isinstance(part, Displayed) else _paragraph(str(part)) for part in self._parts
+        ]
+        return "\n\n".join(["<details><summary>The solution's output</summary>", *blocks, "</details>"])
 
 
 def show(decimals: int = 4, **matrices: Any) -> Displayed:
@@ -114,8 +119,17 @@ def _denoised(M: Array) -> Array:
     return np.where(np.abs(M) <= 1e-12 * np.abs(M[np.isfinite(M)]).max(initial=0), 0.0, M)
 
 
-def _text(sentence: str) -> str:
-    pieces = re.split("([" + re.escape("".join(_ESCAPES)) + "])", sentence)
+def _paragraph(text: str) -> str:
+    """The text as one line of HTML, in which neither Markdown nor MathJax finds anything to act on."""
+    escaped = html.escape(text, quote=False)
+    # MathJax reads the finished page, but no formula of it can cross a tag.
+    escaped = re.sub(r"[$\\`]", lambda found: f"<span>&#{ord(found[0])};</span>", escaped)
+    lines = [re.sub("^  ", "&emsp;", line) for line in escaped.splitlines()]
+    return f"<p>{'<br>'.join(lines)}</p>"
+
+
+def _text(name: str) -> str:
+    pieces = re.split("([" + re.escape("".join(_ESCAPES)) + "])", " ".join(name.split()))
     return "".join(_ESCAPES.get(piece, rf"\text{{{piece}}}") for piece in pieces if piece)
 
 
