@@ -49,6 +49,26 @@ def test_width_follows_the_digits_and_a_formula():
         assert (found.Q_high[0] - found.Q_low[0]).diagonal() / 2 == pytest.approx(half, rel=1e-2)
 
 
+def test_display_has_a_line_for_each_fitted_weight():
+    """On a double integrator Q = diag(k₁², k₂² − 2 k₁), and the errors are those of the test above."""
+    found = bracket_costs(Plant([[0, 1], [0, 0]], [[0, 1]]), [[2, 3]], [[0.01, 0]])
+    assert "  Q[0,0]: 4 (3.955 to 4.045)\n  Q[1,1]: 5 (4.977 to 5.023)\nThere are no more" in str(found)
+    assert found.table(["angle", "<rate>"]).splitlines()[2] == "  <rate>: 5 (4.977 to 5.023)"
+    with pytest.raises(InputError, match="2 names"):
+        found.table(["angle"])
+
+    narrow = bracket_costs(Plant([[0, 1], [0, 0]], [[0, 1]]), [[2, 3]], [[1e-6, 0]])
+    assert "4 (3.999995 to 4.000005)" in str(narrow)
+    assert re.search(r"R\[0\]\[1,1\]: 1\S* \(0.9", str(bracket_costs(SCALED, [regulator(np.eye(3))], 1e-4)))
+
+
+def test_display_stays_short_for_many_weights():
+    case = examples.random_game(4, 6)
+    found = bracket_costs(case.plant, case.K, 1e-6, "full")
+    assert found.table().count("Q[") == 60 and "Q[0,1]: " in found.table() and "(not determined)" in found.table()
+    assert str(found).count("\n  ") == 24 and "and 5 more" in str(found) and "2 more player" in str(found)
+
+
 def printed_game(seed, dt=None, inputs=1, cross=False, **options):
     plant, rng = examples.random_game(3, 2, seed=seed, inputs=inputs).plant, np.random.default_rng(seed)
     if dt:

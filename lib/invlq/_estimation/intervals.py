@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import checks as check
-from .._base.display import Displayed, Row, cost_rows
+from .._base.display import Displayed
 from .._base.errors import InputError, UnstableEstimateError, warn_about_data
 from .._base.linalg import Array
 from .._game.condition import DISCOUNT_IT, Condition, condition_at, format_pole, stable_condition
@@ -20,7 +20,9 @@ from .._inverse.fit import CostFit, FitOptions
 from .._logs.diagnosis import Diagnosis
 from .gains import GainEstimate
 from .signs import WeightInterval, hidden_by_the_bounds, lower_end, upper_end
+from .weight_table import weight_lines
 
+_MOST_PLAYERS, _MOST_WEIGHTS = 4, 24  # that the display lists
 _REJECTED = 0.01  # p-value
 _SLOW_POLE = 0.02  # of the fastest rate; the error of an estimate can put a pole on the boundary this far from it
 DRAWS = 20  # of the estimate's error, which show what the log leaves undetermined
@@ -64,30 +66,48 @@ class CostIntervals(Displayed):
     disturbance: Array | None = None
     _evidence: "Evidence | None" = None
 
+    def table(self, state_names: Sequence[str] | None = None) -> str:
+        """Every fitted weight on a line of its own, with its value and its interval. The display shows the first few.
+
+        ``state_names`` replace the names of Q's entries, such as Q[0,0].
+
+        Raises
+        ------
+        InputError
+            If there is not one name for each state.
+        """
+        n = len(self.Q_low[0])
+        if state_names is not None and (not check.is_sequence(state_names) or len(state_names) != n):
+            raise InputError(f"state_names must be a list of {n} names, one for each state; got {state_names!r}.")
+        return "\n".join(self._of_player(i, state_names) for i in range(len(self.Q_low)))
+
+    def _of_player(self, i: int, state_names: Sequence[str] | None = None, most: int | None = None) -> str:
+        low, high = Costs(self.Q_low, self.R_low), Costs(self.Q_high, self.R_high)
+        lines = weight_lines(low, Costs(self.solution.Q, self.solution.R), high, i, state_names)
+        if most is not None and len(lines) > most:
+            lines[most - 1 :] = [f"  and {len(lines) - most + 1} more, which table() lists"]
+        return "\n".join([f"Player {i + 1}: each fitted weight, with its {self.level:.0%} interval", *lines])
+
     def _summary(self) -> list[str]:
-        source = f", from {self._evidence.source}" if self._evidence else ""
-        if not self.degrees_of_freedom:
-            test = "There are no more equations than weights, so the fit is no evidence for the structure."
-        elif math.isnan(self.p_value):
-            test = (
-                f"The structure is not tested: {self.degrees_of_freedom} degrees of freedom are too many for this log."
-            )
-        else:
-            test = (
-                f"Test of the structure: p = {self.p_value:.2g}, with {self.degrees_of_freedom} degree(s) of freedom."
-            )
-        lines = [f"Lower and upper ends of {self.level:.0%} intervals{source}", test]
+        players = len(self.Q_low)
+        shown = min(players, _MOST_PLAYERS)
+        lines = [f"Costs with intervals, from {self._evidence.source}"] if self._evidence else []
+        lines += [self._of_player(i, most=_MOST_WEIGHTS // shown) for i in range(shown)]
+        if players > shown:
+            lines.append(f"And {players - shown} more player(s), whom table() lists.")
+        lines.append(self._test_in_words())
         if self._evidence and self._evidence.assumption:
             lines.append(self._evidence.assumption)
-        lines += self.notes
-        return lines + discounting(self.solution.discount, self.solution.plant)
+        return lines + self.notes + discounting(self.solution.discount, self.solution.plant)
 
-    def _rows(self) -> list[Row]:
-        rows = []
-        for low, high in zip(cost_rows(self.Q_low, self.R_low, None), cost_rows(self.Q_high, self.R_high, None)):
-            rows.append([(f"{name}^{{low}}", M) for name, M in low])
-            rows.append([(f"{name}^{{high}}", M) for name, M in high])
-        return rows
+    def _test_in_words(self) -> str:
+        if not self.degrees_of_freedom:
+            return "There are no more equations than weights, so the fit is no evidence for the structure."
+        if math.isnan(self.p_value):
+            return (
+                f"The structure is not tested: {self.degrees_of_freedom} degrees of freedom are too many for this log."
+            )
+        return f"Test of the structure: p = {self.p_value:.2g}, with {self.degrees_of_freedom} degree(s) of freedom."
 
 
 def checked_level(level: Any) -> float:
