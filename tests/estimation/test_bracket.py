@@ -163,12 +163,48 @@ def test_printed_plant_is_covered_only_with_its_errors(games):
         Q = np.diag(rng.uniform(1, 20, 3))
         plant, K = Plant(A.round(4), [B.round(4)], dt=0.01), [discrete_regulator(A, B, Q.diagonal()).round(4)]
         found = bracket_costs(plant, K, 5e-5, A_error=5e-5, B_error=5e-5)
-        plain = bracket_costs(plant, K, 5e-5)
-        assert np.array_equal(found.solution.plant.A, A.round(4)) and "give A_error and B_error" in str(plain)
+        with pytest.warns(DataWarning, match="look rounded"):
+            plain = bracket_costs(plant, K, 5e-5)
+        assert np.array_equal(found.solution.plant.A, A.round(4)) and "Give A_error and B_error" in plain.notes[0]
         assert np.max(found.Q_high[0] - found.Q_low[0]) < 50
         hits += covered(found, [Q])
         plain_hits += covered(plain, [Q])
     assert np.mean(hits) > 0.8 > 0.6 > np.mean(plain_hits)
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.05, 0.025, 0.001])
+def test_only_a_sampled_plant_that_looks_rounded_is_warned_of(dt):
+    def is_warned(A, B, **errors):
+        K = [discrete_regulator(A, B, np.ones(len(A))).round(4)]
+        return "look rounded" in told(bracket_costs, Plant(A, [B], dt=dt), K, 5e-5, **errors)[1]
+
+    A, B = sampled([[0, 1], [-3.3, -0.7]], [0, 2], dt)
+    assert is_warned(A.round(5), B.round(5)) and is_warned(A.round(5), B)
+    assert not is_warned(A, B) and not is_warned(A.round(5), B.round(5), A_error=0)
+    assert not is_warned(np.array([[1, dt], [0, 1]]), np.array([[1.5 * dt**2], [3 * dt]]))
+
+
+ROTORS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1]]) * [[2], [11], [6]]
+
+
+@pytest.mark.parametrize("games", [4, pytest.param(60, marks=pytest.mark.long)])
+@pytest.mark.parametrize("players", [1, 4])
+def test_a_number_that_symmetry_repeats_counts_once(players, games):
+    """As four independent errors, the repeats would halve each interval, and cover little more than half."""
+    rng, hits = np.random.default_rng(1), []
+    plant = Plant(np.eye(6, k=3), np.hsplit(np.vstack([0 * ROTORS, ROTORS]), players))
+    for _ in range(games if players == 1 else games // 4):
+        Q = [np.diag(rng.uniform(1, 50, 6))] * players
+        K = [K_i.round(2) for K_i in invlq.nash_equilibrium(Game(plant, Q, 1)).K]
+        hits += covered(bracket_costs(plant, K, 0.005, R=1), Q)
+    assert np.mean(hits) > 0.9
+
+
+def test_width_with_a_repeated_number_follows_a_formula():
+    """Two equal inputs on ẋ = u₁ + u₂ have q = 2 k². The error of their mean has the variance σ² + σ²/2."""
+    found = bracket_costs(Plant(0, [[[1, -1]]]), [[[3], [-3]]], 1e-3, R=1)
+    half = 1.96 * 1e-3 / 3**0.5 * 1.5**0.5 * 4 * 3
+    assert (found.Q_high[0] - found.Q_low[0]).item() / 2 == pytest.approx(half, rel=1e-2)
 
 
 def test_what_was_taken_as_exact_is_said_and_suspected(cart):

@@ -6,16 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import checks as check
-from .._base.errors import InputError
+from .._base.errors import InputError, warn_about_data
 from .._base.linalg import Array, split_into
 from .._game.condition import Condition, stable_condition
 from .._game.plant import Plant
 from .._inverse.fit import CostFit, FitOptions
 from .adjustment import LEFT_BY_ROUNDING, adjust
+from .digits import error_sources, looks_rounded
 from .fieller import adjusted_intervals
 from .intervals import CostIntervals, Evidence, checked_level, finished
 
 _MOST_ERROR = 1e3  # times the size of its matrix; the search nudges an entry by a thousandth of its error
+_TYPED_PLANT = (
+    "The entries of this sampled plant look rounded, but it was taken as exact. Its dynamics are in its last digits, so "
+    "the intervals can be narrow and wrong. Give A_error and B_error, such as 5e-5 for four decimals, or 0 if it is exact."
+)
 
 
 class _Numbers(NamedTuple):
@@ -45,15 +50,16 @@ def bracket_costs(
     structure: Any = "diagonal",
     *,
     level: float = 0.95,
-    A_error: Any = 0.0,
-    B_error: Any = 0.0,
+    A_error: Any = None,
+    B_error: Any = None,
     **fit_options: Any,
 ) -> CostIntervals:
     """Find what rounded numbers reveal of the weights, and test whether any cost of the structure gives those digits.
 
-    An entry within ±e has the standard error e/√3. The costs are those that are exact for the numbers nearest to the
-    given ones in standard errors, and that distance squared is the χ² behind ``p_value``. The plant is taken as exact,
-    unless ``A_error`` or ``B_error`` says otherwise. The rounding of a sampled A often matters more than the gain's.
+    An entry within ±e has the standard error e/√3. Entries of equal size, as a symmetric plant gives, share one more
+    error of that size. The costs are those that are exact for the numbers nearest to the given ones in standard
+    errors, and that distance squared is the χ² behind ``p_value``. The plant is taken as exact, unless ``A_error`` or
+    ``B_error`` says otherwise. The rounding of a sampled A often matters more than the gain's.
 
     The intervals are Fieller's. They lean upward where large weights hardly move the gains, and may have no upper end.
     Each inexact entry takes a Schur form. So with n states the time grows as n⁴ for the gains, and as n⁵ with all of A.
@@ -64,7 +70,7 @@ def bracket_costs(
     error : the largest error of an entry of K, such as 5e-5 for four decimals. It is one number, or a list with a
         number or an array shaped like the gain for each player. Zero marks an exact entry.
     level : nominal coverage of the intervals.
-    A_error : the same for A: one number, or an array shaped like A.
+    A_error : the same for A: one number, or an array shaped like A. None and 0 both take it as exact.
     B_error : the same for B: one number, or a list with a number or an array shaped like its B for each player.
 
     Raises
@@ -76,6 +82,7 @@ def bracket_costs(
     -----
     DataWarning
         If the gains contradict the structure, want a cost that is not semidefinite, or leave a weight no upper end.
+        Also if a discrete plant looks rounded, and both ``A_error`` and ``B_error`` are None.
 
     Examples
     --------
@@ -89,23 +96,26 @@ def bracket_costs(
     given = _Numbers(gains, plant.A, plant.B)
     largest = _Numbers(
         K=_errors_per_player(error, "error", gains),
-        A=_errors(A_error, "A_error", plant.A),
-        B=_errors_per_player(B_error, "B_error", plant.B),
+        A=_errors(0 if A_error is None else A_error, "A_error", plant.A),
+        B=_errors_per_player(0 if B_error is None else B_error, "B_error", plant.B),
     )
     _check_sizes(largest, condition)
-    deviations = largest.entries / np.sqrt(3)
-    inexact = np.flatnonzero(deviations)
+    sources = error_sources(given.entries, largest.entries)
+    is_typed = A_error is None and B_error is None and looks_rounded(plant)
+    doubts = [_TYPED_PLANT] if is_typed else []
+    warn_about_data(doubts)
 
     def condition_of(z: Array) -> Condition:
-        entries = given.entries
-        entries[inexact] += deviations[inexact] * z
-        moved = given.with_entries(entries)
+        moved = given.with_entries(given.entries + z @ sources)
         return condition.at(check.feedback(moved.K, plant.C), plant=plant._with(moved.A, moved.B))
 
     fit = CostFit(condition, options)
-    found = adjust(condition_of, len(inexact), fit, LEFT_BY_ROUNDING)
+    found = adjust(condition_of, len(sources), fit, LEFT_BY_ROUNDING)
     raw = adjusted_intervals(found, fit, gains, condition_of, level, "bracket_costs")
-    return finished(fit, raw, _evidence(largest))
+    evidence = _evidence(largest)
+    if is_typed:  # the warning says it already
+        evidence = evidence._replace(assumption="")
+    return finished(fit, raw, evidence, notes=doubts)
 
 
 def _errors(error: Any, name: str, matrix: Array) -> Array:
