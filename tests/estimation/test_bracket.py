@@ -102,6 +102,18 @@ def test_digits_that_no_diagonal_cost_gives(error):
     assert found.p_value < 1e-6 and "gains contradicts the assumed structure" in text and "log" not in text + str(found)
 
 
+@pytest.mark.parametrize("small", [1e-3, 1e-6, 1e-8])
+def test_degrees_of_freedom_do_not_depend_on_the_sizes_of_the_errors(small):
+    K = regulator(np.diag([1, 1, 0.01]))
+    assert bracket_costs(SCALED, [K], [[[1e-2, small, small], [small] * 3]], R=1).degrees_of_freedom == 3
+
+
+@pytest.mark.parametrize("gain", [2e-4, 1e-7])
+def test_a_slow_pole_is_not_blamed_on_the_covariance(gain):
+    found, _ = told(bracket_costs, Plant([[0, 1], [0, -1]], [[0, 1]]), [[gain, 1]], 5e-5, A_error=5e-3, covariance=1)
+    assert np.all(covered(found, [np.diag([gain**2, 3 - 2 * gain])]))
+
+
 def test_exact_gains_leave_no_width(cart):
     found = bracket_costs(cart.plant, cart.K, 0)
     assert_all_close(found.Q_low + found.Q_high, 2 * list(cart.game.Q), 1e-6)

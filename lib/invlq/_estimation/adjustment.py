@@ -88,7 +88,7 @@ def adjust(condition_of: ConditionOf, size: int, fit: CostFit, allowed: float = 
     for _ in range(_MOST_STEPS):
         condition = condition_of(z)
         players = [player.at(condition) for player in fit.players]
-        nudged = (condition_of(z + nudge) for nudge in _NUDGE * np.eye(size))
+        nudged = (stable_nudge(condition_of, z, unit, _NUDGE) for unit in np.eye(size))
         scale = np.concatenate([player.slope_sizes(own) for player, own in zip(players, theta)])
         equations = _linearized(condition, nudged, players, theta, scale)
         W = _whitening(equations.J, allowed)
@@ -100,7 +100,7 @@ def adjust(condition_of: ConditionOf, size: int, fit: CostFit, allowed: float = 
         roots = _by_player(step.root, bases)
         found = Adjustment(
             chi_square=step.chi_square,
-            degrees_of_freedom=_spare_equations(equations.J, equations.M @ determined),
+            degrees_of_freedom=_spare_equations(equations.J, equations.M @ determined, allowed),
             z=z,
             costs=costs_of(players, theta),
             errors=_errors_of_weights(players, roots),
@@ -122,6 +122,16 @@ def _by_player(along_bases: Array, bases: Sequence[Array]) -> list[Array]:
     return [part.T @ basis for part, basis in zip(parts, bases)]
 
 
+def stable_nudge(condition_of: ConditionOf, z: Array, direction: Array, length: float) -> tuple[Condition, float]:
+    """The condition at z + length · direction, for a derivative at the stable point z, and that length.
+
+    It is halved until the loop is stable, since a slow pole can be nearer to the boundary than its error.
+    """
+    while not (nudged := condition_of(z + length * direction)).loop.is_stable:
+        length /= 2
+    return nudged, length
+
+
 def _stable_on_the_way(condition_of: ConditionOf, z: Array, goal: Array) -> Array:
     """The first stable point on halving the step from z. A structure that is far off can ask for an unstable goal."""
     for k in range(_HALVINGS):
@@ -133,19 +143,20 @@ def _stable_on_the_way(condition_of: ConditionOf, z: Array, goal: Array) -> Arra
 
 def _linearized(
     condition: Condition,
-    nudged: Iterable[Condition],
+    nudged: Iterable[tuple[Condition, float]],
     players: Sequence[PlayerFit],
     theta: Sequence[Array],
     scale: Array,
 ) -> _Equations:
     """The equations at θ, each relative to its ``scale``.
 
-    ``condition`` is the one at z, and ``nudged`` has one for each entry of z, moved a little.
+    ``condition`` is the one at z, and ``nudged`` has one for each entry of z, moved a little, with the length of
+    that move.
     """
     costs = costs_of(players, theta)
     g = _slopes(costs, condition) / scale
-    differences = [_slopes(costs, each) / scale - g for each in nudged]
-    J = np.array(differences).reshape(-1, len(g)).T / _NUDGE
+    differences = [(_slopes(costs, each) / scale - g) / length for each, length in nudged]
+    J = np.array(differences).reshape(-1, len(g)).T
     M = la.block_diag(*(player.equations[:, 1:] for player in players))
     return _Equations(g, J, M / scale[:, None])
 
@@ -185,9 +196,15 @@ def _slopes(costs: Costs, condition: Condition) -> Array:
     return np.concatenate([condition.seen(i, condition.slope(*point.terms(i))).ravel() for i in range(len(point.F))])
 
 
-def _spare_equations(J: Array, M: Array) -> int:
-    """The equations that the weights or the errors can move at all, less the weights."""
-    both = np.hstack([J / (norm(J) or 1.0), M / column_norms(M)])
+def _spare_equations(J: Array, M: Array, allowed: float) -> int:
+    """The equations that the weights or the errors can move at all, less the weights.
+
+    Each error is measured by its own size, since some numbers have far more digits than others. But an effect below
+    ``allowed`` may be the rounding of J, and is not magnified.
+    """
+    least_size = min(allowed / _RANK_TOLERANCE, norm(J)) or 1.0
+    sizes = np.maximum(np.linalg.norm(J, axis=0), least_size)
+    both = np.hstack([J / sizes, M / column_norms(M)])
     return max(int(np.linalg.matrix_rank(both, tol=_RANK_TOLERANCE)) - M.shape[1], 0)
 
 

@@ -19,7 +19,7 @@ from scipy.special import chdtrc, ndtri
 from .._base.linalg import Array, split_into
 from .._game.profile import Costs
 from .._inverse.fit import CostFit
-from .adjustment import Adjustment, ConditionOf, Linearization
+from .adjustment import Adjustment, ConditionOf, Linearization, stable_nudge
 from .intervals import DRAWS, RawIntervals
 
 _NUDGE = 0.1  # standard errors, for the derivative of M; a shorter one would magnify the rounding of M
@@ -98,8 +98,8 @@ def _gradients_of_errors(point: Linearization, i: int, errors: Array, condition_
     M = player.equations[:, 1:]
     total = np.zeros((errors.shape[1], M.shape[1]))
     for direction, shares in zip(point.J, errors):
-        nudged = player.at(condition_of(point.z + _NUDGE * direction))
-        derivative = (nudged.equations[:, 1:] - M) / _NUDGE
+        nudged, length = stable_nudge(condition_of, point.z, direction, _NUDGE)
+        derivative = (player.at(nudged).equations[:, 1:] - M) / length
         total += shares[:, None] * (of_own_slopes @ derivative)
     return total / np.sum(errors**2, axis=0)[:, None]
 
