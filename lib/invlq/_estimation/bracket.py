@@ -18,8 +18,9 @@ from .intervals import CostIntervals, Evidence, checked_level, finished
 
 _MOST_ERROR = 1e3  # times the size of its matrix; the search nudges an entry by a thousandth of its error
 _TYPED_PLANT = (
-    "The entries of this sampled plant look rounded, but it was taken as exact. Its dynamics are in its last digits, so "
-    "the intervals can be narrow and wrong. Give A_error and B_error, such as 5e-5 for four decimals, or 0 if it is exact."
+    "The entries of this sampled plant look rounded, but it was taken as exact. Its dynamics are in its last digits, "
+    "so the intervals can be narrow and wrong. Give A_error and B_error, such as 5e-5 for four decimals, or 0 if it is "
+    "exact."
 )
 
 
@@ -106,11 +107,11 @@ def bracket_costs(
     warn_about_data(doubts)
 
     def condition_of(z: Array) -> Condition:
-        moved = given.with_entries(given.entries + z @ sources)
+        moved = given.with_entries(given.entries + sources @ z)
         return condition.at(check.feedback(moved.K, plant.C), plant=plant._with(moved.A, moved.B))
 
     fit = CostFit(condition, options)
-    found = adjust(condition_of, len(sources), fit, LEFT_BY_ROUNDING)
+    found = adjust(condition_of, sources.shape[1], fit, LEFT_BY_ROUNDING)
     raw = adjusted_intervals(found, fit, gains, condition_of, level, "bracket_costs")
     evidence = _evidence(largest)
     if is_typed:  # the warning says it already

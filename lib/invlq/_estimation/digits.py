@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._base.linalg import Array
 from .._game.plant import Plant
@@ -12,25 +13,27 @@ _PRINTED_DIGITS = 7  # one with more was computed
 _CHAIN = 3  # integrators in a row, whose exact entries are a short number times dtᵏ/k!
 
 
-def error_sources(entries: Array, largest: Array) -> Array:
-    """A row for each independent source of error, with the standard error that it gives each entry.
+def error_sources(entries: Array, largest: Array) -> sp.csr_array:
+    """A column for each independent source of error, with the standard error that it gives each entry.
 
     An entry within ±e has a source of its own, of size e/√3. Symmetry repeats a number and its rounding error with it,
     so entries of equal size share one more, each with its sign. They keep their own, as they may be equal by chance.
     """
     deviations = largest / np.sqrt(3)
-    inexact = np.flatnonzero(largest)
+    inexact = np.flatnonzero(largest).tolist()
     by_size: dict[str, list[int]] = {}
     for k in inexact:
         if entries[k]:  # a zero has no sign to go by
             by_size.setdefault(f"{abs(entries[k]):.12g}", []).append(k)
     repeats = [group for group in by_size.values() if len(group) > 1]
 
-    sources = np.zeros((len(inexact) + len(repeats), len(entries)))
-    sources[range(len(inexact)), inexact] = deviations[inexact]
-    for row, group in enumerate(repeats, len(inexact)):
-        sources[row, group] = np.sign(entries[group]) * deviations[group]
-    return sources
+    sources = sp.lil_array((len(entries), len(inexact) + len(repeats)))
+    for column, k in enumerate(inexact):
+        sources[k, column] = deviations[k]
+    for column, group in enumerate(repeats, len(inexact)):
+        for k in group:
+            sources[k, column] = np.sign(entries[k]) * deviations[k]
+    return sources.tocsr()
 
 
 def looks_rounded(plant: Plant) -> bool:
