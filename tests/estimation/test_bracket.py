@@ -241,6 +241,60 @@ def test_fieller_gives_the_ends_of_a_known_ratio():
     plt.close(figure)
 
 
+@pytest.mark.parametrize(
+    ("A", "B", "K", "options"),
+    [
+        (1, 1, 1.0, {}),
+        (0.8, 2, 0.4, {"discount": 0.9}),
+        (1, 1, 1.0, {"covariance": 1}),
+        (1, 1, 1.1, {}),
+        ([[1, 1], [0, 1]], [0, 1], [1, 2], {}),
+        (np.eye(2), np.eye(2), np.eye(2), {"R": 1}),
+    ],
+)
+def test_a_gain_at_deadbeat_or_beyond_has_no_upper_end(A, B, K, options):
+    found, text = told(bracket_costs, Plant(A, [B], dt=1), [K], 0.005, **options)
+    assert np.isinf(found.Q_high[0].diagonal()).all() and found.Q_low[0].diagonal().max() <= 0
+    assert "deadbeat or beyond" in text and not any("Go by the intervals" in note for note in found.solution.notes)
+
+
+def test_an_infinite_end_gets_its_own_reason():
+    integrator = Plant(1, [1], dt=1)
+    assert re.search("almost deadbeat.*only the lower ends", told(bracket_costs, integrator, [0.995], 0.005)[1])
+    found, text = told(bracket_costs, integrator, [0.995], 0.005, nonnegative=False)
+    assert np.isinf(found.Q_low[0]) and "from below either" in text and "lower ends" not in text
+
+    _, text = told(bracket_costs, Plant(1, [0.01], dt=1), [0.5], 0, A_error=0.01)
+    assert "slowest pole" in text and "deadbeat" not in text
+
+    found = bracket_costs(Plant([[0, 1], [0, 0]], [[0, 1]]), [[2, 3]], 0.01, "full")
+    assert np.isinf(found.Q_high[0][0, 1]) and re.search(r"Q\[0,1\]. Other values", found.notes[0])
+
+
+def test_a_search_that_does_not_settle_leaves_the_upper_ends_open(monkeypatch):
+    monkeypatch.setattr("invlq._estimation.adjustment._SETTLED", 0)
+    found, text = told(bracket_costs, SCALED, [regulator(np.eye(3)).round(4)], 5e-5, R=1)
+    assert np.isinf(found.Q_high[0].diagonal()).all() and found.Q_low[0].diagonal().min() > 0.5
+    assert "no weight has an upper end" in text and np.array_equal(found.R_high, [[np.eye(2)]])
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.9999])
+def test_alarm_for_a_negative_weight_is_at_four_standard_errors_whatever_the_level(level):
+    """On a double integrator q₂ = k₂² − 2 k₁, and only k₁ has an error here."""
+    for standard_errors, is_warned in (3.5, False), (4.5, True):
+        K = [[2 + standard_errors * 1e-3 / 3**0.5, 2]]
+        _, text = told(bracket_costs, Plant([[0, 1], [0, 0]], [[0, 1]]), K, [[1e-3, 0]], level=level)
+        assert ("negative weight" in text) == is_warned
+
+
+def test_a_miss_that_rounding_explains_is_told_from_one_that_it_does_not():
+    K = regulator(np.diag([1, 1, 0.01])).round(3)
+    passed, rejected = (told(bracket_costs, SCALED, [gain], 5e-4, R=1)[0] for gain in (K, K + 0.02))
+    assert passed.p_value > 0.01 > rejected.p_value
+    assert re.search("Not certified.*rounded.*Go by the intervals", str(passed.solution), re.DOTALL)
+    assert "Go by the intervals" not in str(rejected.solution)
+
+
 FAST_LOOPS = {
     "one input": ([[0, 1], [0, -20]], [0, 80], [4000, 100]),
     "two inputs": ([[0, 1, 0], [0, -5, 1], [1, 0, -1]], [[0, 0], [60, 5], [3, 40]], [2000, 200, 300]),

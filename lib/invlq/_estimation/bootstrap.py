@@ -35,6 +35,7 @@ from .intervals import (
     if_nearly_marginal,
     known_gains,
 )
+from .signs import CLEARLY_NEGATIVE
 
 _BATCH = 20  # resamples in a task, so that sending it to a worker costs less than running it
 _MOST_FAILURES, _FEW_FAILURES = 0.5, 0.05  # shares of the resamples
@@ -127,12 +128,14 @@ def bootstrap_costs(
         warn_about_data(notes[-1:])
     p_value, degrees = model.test()
     centre = _quantile(samples, 0.5)
+    errors = Costs.entrywise(_deviations, centre, *samples)
     raw = RawIntervals(
         solution=model.fit.solution(model.K),
         low=_quantile(samples, (1 - level) / 2),
         centre=centre,
         high=_quantile(samples, (1 + level) / 2),
-        errors=Costs.entrywise(_deviations, centre, *samples),
+        far_high=Costs.entrywise(_far_above, centre, errors),
+        errors=errors,
         level=level,
         draws=[model.condition(each) for each in counts[:DRAWS]],
         p_value=p_value,
@@ -266,3 +269,7 @@ def _quantile(samples: Sequence[Costs], share: float) -> Costs:
 def _deviations(centre: Array, *samples: Array) -> Array:
     """The samples' distances from the centre, scaled so that their squares add up to the variance."""
     return (np.array(samples) - centre) / len(samples) ** 0.5
+
+
+def _far_above(centre: Array, deviations: Array) -> Array:
+    return centre + CLEARLY_NEGATIVE * np.linalg.norm(deviations, axis=0)

@@ -21,6 +21,7 @@ from .._game.profile import Costs
 from .._inverse.fit import CostFit
 from .adjustment import Adjustment, ConditionOf, Linearization, stable_nudge
 from .intervals import DRAWS, RawIntervals
+from .signs import CLEARLY_NEGATIVE
 
 _NUDGE = 0.1  # standard errors, for the derivative of M; a shorter one would magnify the rounding of M
 
@@ -32,15 +33,24 @@ class _Growth(NamedTuple):
     errors: Array  # cᵀε for each source of error, so that their squares add up to its variance
 
 
+class _PlayerErrors(NamedTuple):
+    """One player's estimates of Q and of each R_ij, with the errors of the entries that were fitted."""
+
+    estimates: list[Array]
+    is_fitted: Array
+    errors: Array
+    growth: _Growth
+
+
 def adjusted_intervals(
     found: Adjustment, fit: CostFit, K: list[Array], condition_of: ConditionOf, level: float, method: str
 ) -> RawIntervals:
     """The intervals and the test that an adjustment gives. The costs are fitted at the adjusted numbers."""
     solution = CostFit(condition_of(found.z), fit.options).solution(K, method, judged_at=fit.condition)
-    low, high = _ends(found, condition_of, level)
-
+    players = [_player_errors(found, i, condition_of) for i in range(len(K))]
+    low, high = _ends(players, ndtri((1 + level) / 2))
+    _, far_high = _ends(players, CLEARLY_NEGATIVE)
     draws = [condition_of(z) for z in np.random.default_rng(0).normal(size=(DRAWS, len(found.z)))]
-    draws = [draw for draw in draws if draw.covariance is None or draw.loop.is_stable]  # an average must exist
 
     # An equation between exact gains is not counted, as no error moves it. It is a test all the same if it fails.
     degrees = found.degrees_of_freedom or int(found.chi_square > 1)
@@ -50,6 +60,7 @@ def adjusted_intervals(
         low=low,
         centre=found.costs,
         high=high,
+        far_high=far_high,
         errors=found.errors,
         level=level,
         draws=draws,
@@ -59,21 +70,22 @@ def adjusted_intervals(
     )
 
 
-def _ends(found: Adjustment, condition_of: ConditionOf, level: float) -> tuple[Costs, Costs]:
-    """The lower and the upper ends of the interval on every weight."""
-    k = ndtri((1 + level) / 2)
+def _player_errors(found: Adjustment, i: int, condition_of: ConditionOf) -> _PlayerErrors:
     point = found.linearized
-    lows, highs = [], []
-    for i, (estimate_of_Q, estimates_of_R) in enumerate(zip(found.costs.Q, found.costs.R)):
-        estimates = [estimate_of_Q, *estimates_of_R]
-        estimate = np.concatenate(estimates, axis=None)
-        errors = np.hstack([stack.reshape(len(stack), -1) for stack in (found.errors.Q[i], *found.errors.R[i])])
-        is_fitted = errors.any(axis=0)
+    errors = np.hstack([stack.reshape(len(stack), -1) for stack in (found.errors.Q[i], *found.errors.R[i])])
+    is_fitted = np.count_nonzero(errors, axis=0) > 0
+    c = _gradients_of_errors(point, i, errors[:, is_fitted], condition_of)
+    growth = _Growth(at_estimate=1 + c @ point.changes[i], errors=point.roots[i] @ c.T)
+    return _PlayerErrors([found.costs.Q[i], *found.costs.R[i]], is_fitted, errors[:, is_fitted], growth)
 
-        c = _gradients_of_errors(point, i, errors[:, is_fitted], condition_of)
-        growth = _Growth(at_estimate=1 + c @ point.changes[i], errors=point.roots[i] @ c.T)
+
+def _ends(players: Sequence[_PlayerErrors], k: float) -> tuple[Costs, Costs]:
+    """The lower and the upper ends of the interval on every weight, at k standard errors."""
+    lows, highs = [], []
+    for estimates, is_fitted, errors, growth in players:
+        estimate = np.concatenate(estimates, axis=None)
         below, above = np.zeros_like(estimate), np.zeros_like(estimate)
-        below[is_fitted], above[is_fitted] = _reach(errors[:, is_fitted], growth, k)
+        below[is_fitted], above[is_fitted] = _reach(errors, growth, k)
         lows.append(_shaped_like(estimates, estimate - below))
         highs.append(_shaped_like(estimates, estimate + above))
     low = Costs([row[0] for row in lows], [row[1:] for row in lows])

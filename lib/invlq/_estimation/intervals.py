@@ -19,12 +19,25 @@ from .._game.solution import Identifiability, Solution
 from .._inverse.fit import CostFit, FitOptions
 from .._logs.diagnosis import Diagnosis
 from .gains import GainEstimate
+from .open_ends import (
+    FREE_EFFORT,
+    at_deadbeat,
+    effort_share,
+    if_unbounded,
+    why_undetermined,
+    without_ends,
+    without_upper_end,
+)
 from .signs import WeightInterval, hidden_by_the_bounds, lower_end, upper_end
 from .weight_table import weight_lines
 
 _MOST_PLAYERS, _MOST_WEIGHTS = 4, 24  # that the display lists
 _REJECTED = 0.01  # p-value
 _SLOW_POLE = 0.02  # of the fastest rate; the error of an estimate can put a pole on the boundary this far from it
+_WITHIN_THE_ERRORS = (
+    "The certificate takes the numbers as exact, and rounded or estimated ones are seldom an exact equilibrium. Here "
+    "their errors can explain the miss, so it does not speak against these costs. Go by the intervals."
+)
 DRAWS = 20  # of the estimate's error, which show what the log leaves undetermined
 
 
@@ -36,15 +49,15 @@ class CostIntervals(Displayed):
     ----------
     solution : the fitted costs. It holds the plant and the gains.
     gains : the `GainEstimate`, or None if K was given.
-    Q_low, Q_high, R_low, R_high : the ends, shaped like Q and R. They are infinite for undetermined weights, and
-        the upper one is where the gains bound a weight only from below.
+    Q_low, Q_high, R_low, R_high : the ends, shaped like Q and R. An end is infinite where the gains do not bound a
+        weight on that side, and ``notes`` then says why.
     level : nominal coverage of each interval.
     resamples, failures : how many resamples were drawn, and how many of them gave no stable loop or no fit.
         Both are zero from `infer_costs` and `bracket_costs`.
     p_value, degrees_of_freedom : the chance that noise alone leaves gains this far from any cost of the assumed
         structure, and the number of equations beyond the weights. With none, p_value is NaN: any gains would fit.
     diagnosis : the `Diagnosis` of the log, if there is one.
-    notes : every warning that was given, and every correction that was made.
+    notes : every warning that was given, every correction that was made, and what had to be assumed.
     sensor_noise, disturbance : from `infer_costs`, the standard deviation of the noise on each measured signal, and
         the (n, n) intensity of the disturbances, or their covariance per step in discrete time.
     """
@@ -137,6 +150,7 @@ class RawIntervals(NamedTuple):
     low: Costs
     centre: Costs
     high: Costs
+    far_high: Costs  # the upper ends at CLEARLY_NEGATIVE standard errors
     errors: Costs  # a stack for each weight, whose squares add up to its variance
     level: float
     draws: Sequence[Condition]  # as far from the estimate as its errors
@@ -162,77 +176,98 @@ def finished(
 
     The keywords are fields of `CostIntervals`.
     """
-    identifiability = fit.identifiability(raw.draws)
-    Q_low = []
-    Q_high = []
-    R_low = []
-    R_high = []
-    doubts = []
-    for i, free in enumerate(identifiability):
-        Q_i, *R_i = _weights_of(raw, i, free, fit.options.nonnegative)
-        Q_low.append(lower_end(Q_i))
-        Q_high.append(upper_end(Q_i))
-        R_low.append([lower_end(R_ij) for R_ij in R_i])
-        R_high.append([upper_end(R_ij) for R_ij in R_i])
-        if fit.options.nonnegative:
-            doubts += _if_not_semidefinite([Q_i, *R_i], evidence)
-        doubts += _if_unbounded([Q_i, *R_i], evidence)
-    doubts += _if_rejected(raw, evidence) or _if_unsettled(raw, evidence)
+    usable_draws = [
+        draw for draw in raw.draws if draw.covariance is None or draw.loop.is_stable
+    ]  # an average must exist
+    identifiability = fit.identifiability(usable_draws)
+    players = [_of_one_player(fit, raw, evidence, i, free) for i, free in enumerate(identifiability)]
+    against_the_fit = [text for player in players for text in player.against_the_fit]
+    against_the_fit += _if_rejected(raw, evidence) + _if_unsettled(raw, evidence)
+    of_open_ends = [text for player in players for text in player.of_open_ends]
+    doubts = against_the_fit + of_open_ends
     warn_about_data(doubts)
 
-    certificate = raw.solution.certificate
+    solution = replace(raw.solution, identifiability=identifiability)
     if evidence.basis is not None:
-        certificate = replace(certificate, basis=evidence.basis)
+        solution = replace(solution, certificate=replace(solution.certificate, basis=evidence.basis))
+    is_tested = not (raw.degrees_of_freedom and math.isnan(raw.p_value))
+    if is_tested and not against_the_fit and not solution.certificate.is_nash:
+        solution = replace(solution, notes=[*solution.notes, _WITHIN_THE_ERRORS])
     return CostIntervals(
-        solution=replace(raw.solution, certificate=certificate, identifiability=identifiability),
+        solution=solution,
         gains=gains,
-        Q_low=Q_low,
-        Q_high=Q_high,
-        R_low=R_low,
-        R_high=R_high,
+        Q_low=[lower_end(player.weights[0]) for player in players],
+        Q_high=[upper_end(player.weights[0]) for player in players],
+        R_low=[[lower_end(R_ij) for R_ij in player.weights[1:]] for player in players],
+        R_high=[[upper_end(R_ij) for R_ij in player.weights[1:]] for player in players],
         level=raw.level,
         resamples=resamples,
         failures=failures,
         p_value=raw.p_value,
         degrees_of_freedom=raw.degrees_of_freedom,
         diagnosis=diagnosis,
-        notes=[*notes, *doubts],
+        notes=[*notes, *doubts, *why_undetermined(identifiability, raw.solution)],
         sensor_noise=sensor_noise,
         disturbance=disturbance,
         _evidence=evidence,
     )
 
 
-def _weights_of(raw: RawIntervals, i: int, free: Identifiability, nonnegative: bool) -> list[WeightInterval]:
+class _Player(NamedTuple):
+    """One player's intervals, and the warnings that go with them."""
+
+    weights: list[WeightInterval]  # Q_i, and then each R_ij
+    against_the_fit: list[str]
+    of_open_ends: list[str]
+
+
+def _of_one_player(fit: CostFit, raw: RawIntervals, evidence: Evidence, i: int, free: Identifiability) -> _Player:
+    """Player i's intervals, without the ends that the linearization behind them cannot vouch for."""
+    weights = _weights_of(fit, raw, i, free)
+    returned = Costs(raw.solution.Q, raw.solution.R, raw.solution.S)
+    effort = min(effort_share(costs, fit.condition, i) for costs in (fit.costs, returned))
+    if effort < FREE_EFFORT:
+        return _Player([without_ends(weight) for weight in weights], [at_deadbeat(evidence.subject, i)], [])
+
+    of_signs = _if_not_semidefinite(weights, evidence) if fit.options.nonnegative else []
+    if not raw.is_settled:
+        return _Player([without_upper_end(weight) for weight in weights], of_signs, [])
+    return _Player(weights, of_signs, if_unbounded(evidence.subject, weights, effort, fit.condition, raw.draws))
+
+
+def _weights_of(fit: CostFit, raw: RawIntervals, i: int, free: Identifiability) -> list[WeightInterval]:
     """Player i's Q_i, and then each R_ij."""
-    names = ["Q", *(f"R[{j}]" for j in range(len(raw.solution.Q)))]
-    directions = [free.Q_directions, *free.R_directions]
-    matrices = [[costs.Q[i], *costs.R[i]] for costs in (raw.solution, raw.low, raw.centre, raw.high, raw.errors)]
     weights = []
-    for name, moves, value, bottom, middle, top, errors in zip(names, directions, *matrices):
-        is_free = moves.any(axis=0)
-        is_fitted = errors.any(axis=0)
-        is_bounded = np.eye(len(value), dtype=bool) & is_fitted & ~is_free & nonnegative
-        weights.append(WeightInterval(name, i, value, bottom, middle, top, errors, moves, is_free, is_bounded))
+    directions = [free.Q_directions, *free.R_directions]
+    for k, (moves, is_fitted) in enumerate(zip(directions, fit.players[i].fitted_entries())):
+        is_free = np.count_nonzero(moves, axis=0) > 0
+        is_diagonal = np.eye(len(is_free), dtype=bool)
+        weight = WeightInterval(
+            name="Q" if k == 0 else f"R[{k - 1}]",
+            player=i,
+            value=_matrix(raw.solution, i, k),
+            bottom=_matrix(raw.low, i, k),
+            middle=_matrix(raw.centre, i, k),
+            top=_matrix(raw.high, i, k),
+            far_top=_matrix(raw.far_high, i, k),
+            errors=_matrix(raw.errors, i, k),
+            moves=moves,
+            is_fitted=is_fitted,
+            is_free=is_free,
+            is_bounded=is_diagonal & is_fitted & ~is_free & fit.options.nonnegative,
+        )
+        weights.append(weight)
     return weights
+
+
+def _matrix(costs: Costs | Solution, i: int, k: int) -> Array:
+    return [costs.Q[i], *costs.R[i]][k]
 
 
 def _if_not_semidefinite(weights: Sequence[WeightInterval], evidence: Evidence) -> list[str]:
     """A warning for each of one player's matrices that its bound has changed by clearly more than its error."""
     remedy = f"Pass nonnegative=False, or try another structure. {evidence.other_causes}".strip()
     return [f"{evidence.subject} wants {wanted}. {remedy}" for wanted in hidden_by_the_bounds(weights)]
-
-
-def _if_unbounded(weights: Sequence[WeightInterval], evidence: Evidence) -> list[str]:
-    """A warning, if some of one player's weights have no upper end."""
-    names = [weight.name for weight in weights if np.isinf(weight.top).any()]
-    if not names:
-        return []
-    return [
-        f"{evidence.subject} does not bound the weights in {' and '.join(names)} of player {weights[0].player + 1} "
-        "from above: far larger ones give gains that are as near, as in a loop that is almost deadbeat. The fitted "
-        "values are one choice of many. Read only the lower ends, or get more accurate numbers."
-    ]
 
 
 def _if_rejected(raw: RawIntervals, evidence: Evidence) -> list[str]:
@@ -251,8 +286,8 @@ def _if_unsettled(raw: RawIntervals, evidence: Evidence) -> list[str]:
     if raw.is_settled:
         return []
     return [
-        f"{evidence.subject} is too vague for the search for the nearest exact costs to settle, so the intervals are "
-        "only a first guess, and may miss. Fit fewer weights, give R, or get more accurate numbers."
+        f"{evidence.subject} is too vague for the search for the nearest exact costs to settle. So no weight has an "
+        "upper end, and any lower end is only a first guess. Fit fewer weights, give R, or get more accurate numbers."
     ]
 
 

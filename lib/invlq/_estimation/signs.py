@@ -8,7 +8,7 @@ import numpy as np
 from .._base.linalg import Array, diagonal_scale, first_true, nearest_semidefinite
 from .._game.certificate import TOLERANCE
 
-_CLEARLY_NEGATIVE = 4.0  # standard errors; a singular cost has several eigenvalues that noise could take below zero
+CLEARLY_NEGATIVE = 4.0  # standard errors; a singular cost has several eigenvalues that noise could take below zero
 _PROJECTIONS = 200  # they converge slowly, and are needed only before a warning
 
 
@@ -21,8 +21,10 @@ class WeightInterval(NamedTuple):
     bottom: Array
     middle: Array
     top: Array
+    far_top: Array  # the upper end at CLEARLY_NEGATIVE standard errors, whatever the level
     errors: Array
     moves: Array  # a stack of its changes along the free directions
+    is_fitted: Array  # the entries that the structure leaves open
     is_free: Array  # the entries that the gains do not determine
     is_bounded: Array
 
@@ -87,8 +89,7 @@ def _most_nearly_semidefinite(weights: Sequence[WeightInterval]) -> list[WeightI
 
 def _negative_entry(weight: WeightInterval) -> str:
     """The first diagonal entry that clearly wants to be negative, in words, if there is one."""
-    far_above = 2 * weight.top - weight.middle  # twice the half width is about four standard errors
-    is_negative = weight.is_bounded & (far_above < -TOLERANCE * np.abs(weight.value).max())
+    is_negative = weight.is_bounded & (weight.far_top < -TOLERANCE * np.abs(weight.value).max())
     k = first_true(is_negative.diagonal())
     if k is None:
         return ""
@@ -100,14 +101,14 @@ def _negative_direction(weight: WeightInterval) -> str:
 
     Along each eigenvector v, the cost vᵀ W v is tested against its own standard error.
     """
-    if not weight.errors.any() or np.isinf(weight.top).any():  # it was given, or its errors have no bound
+    if not weight.errors.any() or np.isinf(weight.far_top).any():  # it was given, or its errors have no bound
         return ""
     units = diagonal_scale(np.abs(weight.middle) + np.linalg.norm(weight.errors, axis=0))
     costs, vectors = np.linalg.eigh(weight.middle / np.outer(units, units))
     directions = vectors / units[:, None]
     errors = np.linalg.norm(np.sum(directions * (weight.errors @ directions), axis=1), axis=0)
     rounding = TOLERANCE * np.abs(weight.value).max() * np.sum(directions**2, axis=0)
-    if not np.any(costs + _CLEARLY_NEGATIVE * errors < -rounding):
+    if not np.any(costs + CLEARLY_NEGATIVE * errors < -rounding):
         return ""
     least = np.linalg.eigvalsh(weight.middle)[0]
     return (

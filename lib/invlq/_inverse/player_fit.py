@@ -313,6 +313,11 @@ class PlayerFit:
         W, *R = (form.change((directions * self._to_user)[:, part]) for form, part in zip(self._forms, self._parts))
         return self._forms[0].expand(W), R
 
+    def fitted_entries(self) -> list[Array]:
+        """Masks of the entries that depend on θ, for Q and then for each R_ij."""
+        of_Q, of_R = self.changes(np.eye(self._size))
+        return [np.count_nonzero(stack, axis=0) > 0 for stack in (of_Q, *of_R)]
+
     def directions(self, theta: Array, draws: Sequence["PlayerFit"] = ()) -> Directions:
         """Split the changes of θ into those that the gains notice and those that they do not, by a test of rank.
 
