@@ -1,5 +1,6 @@
 """Install as a user would, outside the checkout, with the core dependencies alone."""
 
+import ast
 import os
 import re
 import shutil
@@ -74,6 +75,19 @@ def test_conda_environment_is_in_step_with_pyproject():
     of_conda, of_pip = (ROOT / "environment.yml").read_text("utf-8").split("dependencies:")[1].split("- pip:")
     assert set(re.findall(r"^  - (\S+)", of_conda, re.MULTILINE)) == expected
     assert of_pip.split() == ["-", "-e", "."]
+
+
+def test_every_message_can_be_printed_under_cp1252():
+    """That is the encoding of redirected output on Western Windows. Docstrings and lone marks are no messages."""
+    refused = []
+    for path in (ROOT / "lib").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        for node in nodes:
+            text = node.value if isinstance(node, ast.Constant) and node not in docstrings else None
+            if isinstance(text, str) and re.search(r"\w", text) and len(text.encode("cp1252", "ignore")) < len(text):
+                refused.append(text)
+    assert not refused
 
 
 def test_api_page_lists_every_public_name():

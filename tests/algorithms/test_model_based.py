@@ -151,7 +151,7 @@ def test_papers_gradient_is_refused_where_it_is_undefined():
     third = examples.paper_example(3)
     with pytest.raises(InputError, match="one input and one output"):
         invlq.solve_model_based(third.plant, third.K, gradient="paper")
-    with pytest.raises(InputError, match="C B ≠ 0"):
+    with pytest.raises(InputError, match="C B that is not zero"):
         invlq.solve_model_based(Plant([[0, 1], [0, -1]], [[0, 1]], [[1, 0]]), [2], beta=0.5, gradient="paper")
 
 

@@ -65,7 +65,7 @@ def test_regret_is_what_the_best_response_saves():
 
 def test_gain_that_overshoots_has_no_cost():
     plant = Plant(0.5, [1], dt=1)
-    with pytest.raises(NoSolutionError, match="R_ii \\+ ρ BᵀXB must be positive definite.*-1.67"):
+    with pytest.raises(NoSolutionError, match="R_ii \\+ discount B'XB must be positive definite.*-1.67"):
         solve(plant, [0.8])
     # This Q meets the first-order condition, at a maximum.
     certificate = verify(Game(plant, [-0.8 / 0.3 * (1 - 0.09) - 0.64], 1), [0.8], regret=True)

@@ -139,7 +139,7 @@ def test_continuous_discount_is_shown_as_a_rate(cart):
 
 def test_a_narrow_miss_shows_its_size():
     """With Q ⪰ 0 the gain on ẋ = x + u is at least 2. The return difference at ω = 0 is K − 1."""
-    with pytest.raises(NoSolutionError, match=r"0\.9999998 at ω = 0, short by 2e-07"):
+    with pytest.raises(NoSolutionError, match=r"0\.9999998 at the frequency 0, short by 2e-07"):
         solve(Plant(1, [1]), [2 - 2e-7], psd=True, tolerance=1e-9)
     with pytest.raises(InputError, match="below 1, which it exceeds by 1e-05"):
         solve(Plant(2, [1], dt=1), [1 - 1e-5])

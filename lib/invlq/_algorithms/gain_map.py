@@ -113,8 +113,8 @@ class GainMap:
         is_no_descent = best_size == 0 or (best_size < 0 and not is_searched)
         if gradient == "paper" and is_no_descent:
             raise StepSizeError(
-                f"The paper's gradient does not lower the error of player {self.player + 1}: it needs C B ≠ 0, and "
-                "a favourable sign. Use gradient='exact'."
+                f"The paper's gradient does not lower the error of player {self.player + 1}: it needs a C B that "
+                "is not zero, and has a favourable sign. Use gradient='exact'."
             )
 
         taken = best_size if size is None else size

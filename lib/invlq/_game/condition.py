@@ -262,7 +262,7 @@ def stable_condition(
 def unstable_gains(name: str, pole: str, is_marginal: bool, opposite_is_stable: bool) -> InputError:
     remedies = [DISCOUNT_IT] if is_marginal else []
     if opposite_is_stable:
-        remedies.append(f"The sign convention is u = −K y, and −{name} would stabilize it: flip the sign.")
+        remedies.append(f"The sign convention is u = -K y, and -{name} would stabilize it: flip the sign.")
     remedy = " ".join(remedies) or "Only gains that stabilize can be an equilibrium."
     return InputError(f"{name} does not stabilize the plant: the worst pole is {pole}. {remedy}")
 

@@ -68,7 +68,7 @@ class Peak(NamedTuple):
     def __str__(self) -> str:
         size = self.ratio**-0.5
         digits = max(6, 2 - int(np.log10(1 - size)))  # enough to tell it from 1
-        text = f"{size:.{digits}g} at ω = {self.frequency / (self.dt or 1.0):.4g}, short by {1 - size:.2g}"
+        text = f"{size:.{digits}g} at the frequency {self.frequency / (self.dt or 1.0):.4g}, short by {1 - size:.2g}"
         return text if self.dt is None else f"{text}, relative to its bound in discrete time"
 
 

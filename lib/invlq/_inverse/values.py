@@ -171,7 +171,7 @@ class Values:
         V = basis @ la.block_diag(_eigenvectors(product), np.eye(len(F) - active))
         return V if np.linalg.cond(V) < _MOST_CONDITION else None
 
-    _symmetry = "R K C B (in discrete time, R K C A_cl⁻¹B)"
+    _symmetry = "R K C B (in discrete time, R K C inv(A_cl) B)"
 
     def _obstacle(self) -> str:
         """Why no R_ii works, in words."""
@@ -220,7 +220,7 @@ def minimizing_value(condition: Condition, values: Values, R: Array, tolerance: 
     if curvature > -tolerance or values.is_partly_free:
         raise ConvergenceError(f"No cost was found that has a minimum at the gain of player {i + 1}. {_REMEDY}")
     raise NoSolutionError(
-        f"No cost has its minimum at the gain of player {i + 1}. In discrete time R_ii + ρ BᵀXB must be positive "
-        f"definite, but the gain fixes BᵀXB, and gives it the eigenvalue {curvature:.3g} relative to R_ii, whatever Q "
-        f"is. {_REMEDY}"
+        f"No cost has its minimum at the gain of player {i + 1}. In discrete time R_ii + discount B'XB must be "
+        f"positive definite, but the gain fixes B'XB, and gives it the eigenvalue {curvature:.3g} relative to R_ii, "
+        f"whatever Q is. {_REMEDY}"
     )

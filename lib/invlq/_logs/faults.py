@@ -33,8 +33,8 @@ NOT_CONFIRMED = NotRun("a constant shows, but the log is not explained clearly b
 _NOT_EXCITED = NotRun("that needs probing, or a rich reference.")
 _ONLY_EXACT = NotRun("only lags at which the law is exact could show in this log.")
 THROUGH_THE_INPUTS = (
-    "The reference must act on the plant only through the inputs. With integral action it also drives the state "
-    "z = ∫(y − r): log z + ∫r as that state, and ∫r as its reference."
+    "The reference must act on the plant only through the inputs. With integral action it also drives the state z "
+    "that integrates y - r. With s for the integral of r, log z + s as that state, and s as its reference."
 )
 FROM_THE_REFERENCE = f"The plant was identified from the reference alone. {THROUGH_THE_INPUTS}"
 _NAMED_OFFSET = 3.0  # standard errors
@@ -123,7 +123,7 @@ def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     if ahead := [log.names[log.n + j] for j, law in enumerate(laws) if law.feedforward]:
         faults["feedforward"] = (
             f"There is feedforward in {', '.join(ahead)}: it depends on the reference itself, and not only on the "
-            "error x − r. Taken for feedback, that can change the weights severalfold." + ALLOW_FOR_IT
+            "error x - r. Taken for feedback, that can change the weights severalfold." + ALLOW_FOR_IT
         )
     changes = []
     for j, law in enumerate(laws):
