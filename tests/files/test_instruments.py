@@ -1,6 +1,7 @@
 """Layouts that instruments write, names as MATLAB means them, and properties that hold for every format."""
 
 import gzip
+import io
 import re
 import warnings
 from pathlib import Path
@@ -84,6 +85,16 @@ def test_damaged_bytes_give_only_input_errors(path):
         except InputError:
             refusals += 1
     assert refusals
+
+
+def test_a_damaged_npz_is_closed(monkeypatch):
+    np.savez("log.npz", t=np.arange(50_000.0), x=np.ones(50_000))
+    Path("log.npz").write_bytes(Path("log.npz").read_bytes().replace(b"'descr'", b"'dexcr'"))
+    opened, open_file = [], io.open
+    monkeypatch.setattr(io, "open", lambda *arguments: opened.append(open_file(*arguments)) or opened[-1])
+    with pytest.raises(InputError) as caught:  # which keeps the reader's frames, and so any file that they hold
+        read_recording("log.npz", "t", "x")
+    assert caught.value and opened and all(file.closed for file in opened)
 
 
 def test_a_damaged_type_in_a_mat_file_does_not_crash_python():

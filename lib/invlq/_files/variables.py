@@ -113,7 +113,8 @@ def npz_tree(path: Path) -> Iterator[dict[str, Any]]:
 
     def load(member: zipfile.ZipInfo) -> Array:
         budget.spend(member.file_size)  # zipfile never unpacks more than a member declares
-        return np.lib.format.read_array(archive.open(member), allow_pickle=False)
+        with archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
 
     def node(member: zipfile.ZipInfo) -> Any:
         """A table gives its fields. Reading the header alone tells which arrays are tables."""
