@@ -251,3 +251,9 @@ def test_a_verdict_is_its_truth_value(cart):
 def test_a_discount_is_advised_only_on_the_boundary(pole, dt, discount, is_on_the_boundary):
     text = str(verify(Game(Plant(pole, [1], dt=dt), [1], 1, discount=discount), [0]))
     assert "not safely stable" in text and ("discount" in text) == is_on_the_boundary
+
+
+@pytest.mark.parametrize("weight", [1e90, 1e150, 1e200, 1e280])
+def test_costs_that_overflow_do_not_pass(weight, first):
+    with np.errstate(over="ignore"):
+        assert not invlq.verify(invlq.Game(first.plant, [weight, weight], 1), first.K)
