@@ -214,10 +214,8 @@ def nonlinear(windows: Windows, is_excited: bool) -> tuple[dict[str, str], Bend 
 def unexplained(windows: Windows) -> dict[str, str]:
     """Motion well beyond the sensor noise, or else a single step that no plant explains."""
     log, steps, misfit = windows.log, windows.steps, windows.misfit
-    if log.sampling.dt is not None:  # the discrete-time estimate allows for disturbances
-        return {}
     is_poor = windows.is_beyond_noise & (misfit > _NOTABLE_MISFIT)
-    if is_poor.any():
+    if is_poor.any() and log.sampling.dt is None:  # the discrete-time estimate allows for disturbances
         k = int(np.argmax(np.where(is_poor, misfit, 0)))
         is_integral = _is_integral_action(windows, windows.fit, windows.residual[:, k], k, windows.regressors)
         return {
