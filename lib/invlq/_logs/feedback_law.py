@@ -148,24 +148,36 @@ class Smoothed:
         """The set of faults that explains input j best, at its price."""
         if not (self.is_testable and self.needs_a_fault(j)):
             return Law()
-        laws = [Law(), self._lagged(Law(), j)]
+        lagged = self._lagged(Law(), j)
+        beside_lags = self._noise.in_law(least_squares(*self.regression(lagged, j))[: self.log.n], j, self.shape)
+        laws = [Law(), lagged]
         if self._is_smooth(Law(), j):  # feedforward and drift leave a smooth trace
             for feedforward in self._shifts_of_reference():
                 laws += [Law(feedforward=feedforward), self._lagged(Law(feedforward=feedforward), j)]
             for law in list(laws):
                 drifting = self._drifting(law, j)
                 laws.append(self._drifting(self._lagged(drifting, j), j) if any(law.lags) else drifting)
-        # Feedforward distorts the plain law's gain, and the noise with it. Lags imitate it, so their gain is nearer.
-        beside_lags = self._noise.in_law(least_squares(*self.regression(laws[1], j))[: self.log.n], j, self.shape)
+        if self._only_lowers_the_noise(lagged, j, beside_lags):
+            laws.remove(lagged)
         prices = []
         for law in laws:
             of_noise = self._of_noise[j]
-            if law.feedforward:
+            if law.feedforward:  # it distorts the plain gain, and the noise with it; lags imitate it, and come nearer
                 of_noise = beside_lags
             elif any(law.lags):
                 of_noise = min(of_noise, beside_lags)  # or feedforward would win by its account of the noise alone
             prices.append(self._priced(law, j, of_noise))
         return laws[np.argmin(prices)]  # of equal prices the first, which is the simplest
+
+    def _only_lowers_the_noise(self, lagged: Law, j: int, of_noise: float) -> bool:
+        """Whether a lag pays its price only because its gain passes less noise, which is ``of_noise``.
+
+        In a release every lag fits, and a long one has a smaller gain. So each law is held against its own noise.
+        """
+        rounding = LEAST_MISFIT**2 * self.u[self.rows, j].var()
+        of_plain = self.misfit(Law(), j) / (self._of_noise[j] ** 2 + rounding)
+        of_lagged = self.misfit(lagged, j) / (of_noise**2 + rounding)
+        return bool(_PRICE * of_lagged > of_plain)
 
     def _priced(self, law: Law, j: int, of_noise: float) -> float:
         """The law's mean square, times a price for each of its faults."""
