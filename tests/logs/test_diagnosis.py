@@ -52,7 +52,8 @@ def test_fault_is_named_and_corrected(fault, message, seed):
     assert any(re.search(message, str(warning.message)) for warning in caught)
     result = bootstrap_costs(log, resamples=20, correct=True)
     assert np.diagonal(result.solution.Q, axis1=1, axis2=2) == pytest.approx(np.array([[8, 1], [2, 3]]), rel=0.03)
-    assert result.notes and all(note.startswith("Corrected") for note in result.notes) and np.array_equal(log.x, before)
+    findings = [note for note in result.notes if "as by dlqr" not in note]
+    assert findings and all(note.startswith("Corrected") for note in findings) and np.array_equal(log.x, before)
 
 
 @pytest.mark.parametrize(("fault", "kind"), [({"held": True}, "hold"), ({"late": [2, 2, 0, 0, 0, 0]}, "delay")])

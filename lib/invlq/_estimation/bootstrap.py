@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from .._logs.block_regression import BLOCKS, BlockRegression
 from .._logs.diagnosis import OF_THE_GAINS, OF_THE_PLANT, Examined, screened
 from .._logs.log import Log
 from .adjustment import adjust
+from .assumptions import continuous_design, same_instant
 from .gains import GainEstimate, fit_gains
 from .identify import fit_plant, plant_matrices
 from .intervals import (
@@ -64,9 +65,14 @@ def bootstrap_costs(
     on resamples of 40 stretches of time. The percentile intervals cover noise; they do not cover a wrong structure or
     biased gains. With more equations than weights, the structure is tested as in `infer_costs`.
 
+    Notes that begin with "Assumed" say what the log cannot show, and what is at stake: that held inputs come from a
+    design in continuous time, or that the states and the inputs were logged at the same instant.
+
     Parameters
     ----------
-    recording, C, discrete : as in `identify_plant`. C defaults to the plant's. A given plant needs no probing.
+    recording, C : as in `identify_plant`. C defaults to the plant's. A given plant needs no probing.
+    discrete : True if the controller was designed in discrete time, as by dlqr. None follows the plant, or else the
+        recording's own mark.
     correct : as in `identify_plant` and `estimate_gains`.
     structure, fit_options : passed to `fit_costs`, such as ``S``, ``discount`` and ``covariance``.
     K : gains that are known, as a list with None for each player whose gain is to be estimated.
@@ -115,6 +121,8 @@ def bootstrap_costs(
     examined, notes = screened(log, plant, correct, kinds, weights)
     model = _Estimate.of(examined, plant, outputs, known, options, notes, warn=True)
     notes = notes + model.doubts
+    of_timing = same_instant(examined, outputs, known=known)
+    gains = None if model.gains is None else replace(model.gains, notes=model.gains.notes + of_timing)
 
     # Resample it.
     samples = _gathered(model, counts, executor, progress)
@@ -146,7 +154,8 @@ def bootstrap_costs(
         raw,
         Evidence.of_a_log(f"{len(samples)} resamples"),
         notes=notes,
-        gains=model.gains,
+        assumed=of_timing + continuous_design(examined.log.sampling, model.fit),
+        gains=gains,
         diagnosis=examined.diagnosis,
         resamples=resamples,
         failures=failures,

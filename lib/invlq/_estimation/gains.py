@@ -17,9 +17,9 @@ from .._logs.diagnosis import OF_THE_GAINS, Examined, screened
 from .._logs.feedback_law import Law, smooth_share
 from .._logs.law_at_samples import sample_residual
 from .._logs.log import Log
+from .assumptions import LEAST_MOVE, same_instant
 
 _POOR_FIT = 0.5  # R²; below it, feedback is not even most of the input
-_LEAST_MOVE = 0.01  # of a gain; less is not worth a warning
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +32,7 @@ class GainEstimate(Displayed):
     r_squared : share of the input's variance that the feedback explains, for the player's worst input. From
         `infer_costs` it is NaN if the inputs were not logged.
     offset : (m_i,) input at the operating point; zero without one.
-    notes : the warnings that were given, and the corrections that were made.
+    notes : the warnings that were given, the corrections that were made, and what had to be assumed.
     """
 
     K: list[Array]
@@ -62,6 +62,8 @@ def estimate_gains(
 
     Probing that the recording has logged is subtracted first. Smooth probing that is not logged moves x too, and biases
     any such fit. Standard errors come from leaving out each of 40 stretches of time, so residuals may be correlated.
+
+    Without probing, a log may not show whether its states are a row late. A note then says what that would change.
 
     Parameters
     ----------
@@ -109,7 +111,7 @@ def estimate_gains(
             pole = format_pole(loop.worst_pole)
             doubts = [*doubts, f"The estimated gains do not stabilize the plant: the worst pole is {pole}."]
     warn_about_data(doubts)
-    return replace(estimate, notes=notes + doubts)
+    return replace(estimate, notes=notes + doubts + same_instant(examined, outputs, centre))
 
 
 def fit_gains(
@@ -216,7 +218,7 @@ def _rival_caveats(
     assert fit.regression is not None
     gain = fit.theta[: len(C)]
     error = fit.regression.standard_error[: len(C), 0]
-    allowed = np.maximum(SIGNIFICANT * error, _LEAST_MOVE * np.abs(gain))
+    allowed = np.maximum(SIGNIFICANT * error, LEAST_MOVE * np.abs(gain))
     doubts = []
     for rival in _rivals(examined, j, centre):
         try:

@@ -17,8 +17,9 @@ from .._game.units import Units
 from .._inverse.fit import FitOptions
 from .._logs.log import check_reference
 from .._signals.recording import Recording, as_recordings
-from .._signals.sampling import in_time_of
+from .._signals.sampling import in_time_of, sampling_of
 from .adjustment import adjust
+from .assumptions import continuous_design
 from .even_log import EvenLog
 from .fieller import adjusted_intervals
 from .gains import GainEstimate
@@ -129,6 +130,7 @@ def infer_costs(
         gains=_gain_estimate(model, best, root, known),
         diagnosis=diagnosis,
         notes=[*notes, *diagnosis.faults.values()],
+        assumed=continuous_design(sampling_of(recordings), fit),
         sensor_noise=np.sqrt(noise),
         disturbance=units.inverse.covariance(model.disturbance(best.parameters)),
     )

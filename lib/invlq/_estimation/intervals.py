@@ -165,6 +165,7 @@ def finished(
     evidence: Evidence,
     *,
     notes: Sequence[str] = (),
+    assumed: Sequence[str] = (),
     gains: GainEstimate | None = None,
     diagnosis: Diagnosis | None = None,
     resamples: int = 0,
@@ -174,7 +175,7 @@ def finished(
 ) -> CostIntervals:
     """Turn any route's raw intervals into its result, and warn of what speaks against the structure or its signs.
 
-    The keywords are fields of `CostIntervals`.
+    The keywords are fields of `CostIntervals`, but for ``assumed``, which ends the notes.
     """
     usable_draws = [
         draw for draw in raw.draws if draw.covariance is None or draw.loop.is_stable
@@ -206,7 +207,7 @@ def finished(
         p_value=raw.p_value,
         degrees_of_freedom=raw.degrees_of_freedom,
         diagnosis=diagnosis,
-        notes=[*notes, *doubts, *why_undetermined(identifiability, raw.solution)],
+        notes=[*notes, *doubts, *why_undetermined(identifiability, raw.solution), *assumed],
         sensor_noise=sensor_noise,
         disturbance=disturbance,
         _evidence=evidence,
@@ -226,7 +227,9 @@ def _of_one_player(fit: CostFit, raw: RawIntervals, evidence: Evidence, i: int, 
     weights = _weights_of(fit, raw, i, free)
     returned = Costs(raw.solution.Q, raw.solution.R, raw.solution.S)
     effort = min(effort_share(costs, fit.condition, i) for costs in (fit.costs, returned))
-    if effort < FREE_EFFORT:
+    # A weight on a delay state can stand in for the effort. It is then undetermined, and may be huge for that reason.
+    has_ends = any(np.any(weight.is_fitted & ~weight.is_free) for weight in weights)
+    if effort < FREE_EFFORT and has_ends:
         return _Player([without_ends(weight) for weight in weights], [at_deadbeat(evidence.subject, i)], [])
 
     of_signs = _if_not_semidefinite(weights, evidence) if fit.options.nonnegative else []

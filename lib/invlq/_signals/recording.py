@@ -36,7 +36,8 @@ class Recording(Displayed):
     breaks : indices at which a new segment starts. Nothing is integrated from one segment into the next.
     max_gap : a longer time step starts a new segment, with a `DataWarning`. None means 1.5 steps of a regular clock
         or 4 typical steps of an irregular one. ``math.inf`` never splits.
-    discrete : True if the plant itself moves in steps, one per sample. `simulate` sets it for such a plant.
+    discrete : True for costs in discrete time, with a step per sample, as of a controller that dlqr designed.
+        `simulate` sets it for a discrete plant.
     reference : optional (k, n) path r that the players follow, by u_i = −K_i C_i (x − r). It is for the whole state,
         also where x holds only some sensors. Log x itself beside it, and not the error x − r.
 
