@@ -293,9 +293,22 @@ def test_template_on_another_file(tmp_path):
         tmp_path / "a, b.tsv", np.column_stack([log.t, log.x, *log.u]), delimiter="\t", header="T\ta\t$b^$\tc\tu"
     )
     columns = {"time": "T", "states": "a,$b^$,c", "inputs": "[[u]]", "hold": "true"}
-    assert "the data support" in run("09", tmp_path, path="a, b.tsv", gains=str([case.K[0].tolist()]), **columns)
+    verdict = run("09", tmp_path, path="a, b.tsv", gains=str([case.K[0].tolist()]), **columns)
+    assert re.search("the data support these costs, if what is assumed.*\n- Assumed.*discrete=True", verdict)
+    assert "dlqr" in invlq.load(tmp_path / "results/solution.json").notes[-1]
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, case.game.Q, 0.1)
     assert "DO NOT RELY" in run("09", tmp_path, path="a, b.tsv", resamples=20, **columns)
+
+
+@pytest.mark.long
+def test_template_states_a_skew_that_the_log_cannot_show(tmp_path, cart):
+    log = invlq.simulate(cart.plant, cart.K, 8, probing=None, noise=1e-4)
+    np.savez(tmp_path / "log.npz", t=log.t, x=log.x, a=log.u[0], b=log.u[1])
+    invlq.save(tmp_path / "cart.json", cart.plant)
+    verdict = run(
+        "09", tmp_path, path="log.npz", time="t", states="x", inputs="[a, b]", model="cart.json", resamples=20
+    )
+    assert re.search("if what is assumed below.*same instant", verdict, re.DOTALL)
 
 
 @pytest.mark.long
