@@ -2,6 +2,9 @@
 
 `worst_share` asks what share of its cost the player would save, and a large Q hides any mistake from it.
 `input_change` asks by how much its input would change, and states in far-apart units can hide one from that.
+
+Rounding must not count as a mistake, so each measure leaves out what rounding could save. Starts are compared in
+balanced units, or for the data methods at the sizes of the recorded states. There every state may be noise.
 """
 
 from collections.abc import Sequence

@@ -6,6 +6,10 @@
 4. A veto may withhold a name or a correction, but never the doubt. `fit_gains` tries what was withheld or not tested,
    and warns if that moves a gain well beyond its error.
 5. The model that is judged is the one that is returned. Of lags that the log cannot tell apart, it has the `simplest`.
+
+A fault adds terms to the law's regression or to the plant's. The law's are fitted to smoothed signals, and need no
+probing; whole lags are then tried on the samples themselves. The plant decides whether a lag in the law is the logger's
+or the player's. If it cannot, the fault is a delay.
 """
 
 from collections.abc import Callable, Sequence
