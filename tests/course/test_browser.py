@@ -12,6 +12,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import nbformat
 import pytest
 
 sync_api = pytest.importorskip("playwright.sync_api", reason="the extra dev has it, and the conda environment does not")
@@ -69,14 +70,18 @@ def page():
         yield page
 
 
-def test_slider_redraws_the_plot_and_solutions_are_folded(lab, page):
-    page.goto(lab)
+def run_all(page, address):
+    page.goto(address)
     # Run All is dropped until the kernel has answered. The toolbar's indicator says idle before there is one.
     page.locator("#jp-main-statusbar").get_by_text("(ipykernel) | Idle").wait_for()
-    expect(page.locator(".jp-InputPlaceholder").get_by_text("# Solution")).to_have_count(3, timeout=PATIENCE)
-    expect(page.locator(".jp-RenderedMarkdown details:not([open])")).to_have_count(3, timeout=PATIENCE)
     page.get_by_role("menuitem", name="Run", exact=True).click()
     page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
+
+
+def test_slider_redraws_the_plot_and_solutions_are_folded(lab, page):
+    run_all(page, lab)
+    expect(page.locator(".jp-InputPlaceholder").get_by_text("# Solution")).to_have_count(3, timeout=PATIENCE)
+    expect(page.locator(".jp-MarkdownCell details:not([open])")).to_have_count(3, timeout=PATIENCE)
 
     plot = page.locator(".widget-interact img")
     before = plot.get_attribute("src")
@@ -91,6 +96,20 @@ def test_slider_redraws_the_plot_and_solutions_are_folded(lab, page):
     expect(answer).to_be_hidden()
     page.get_by_text("The solution's output").first.click()
     expect(answer).to_be_visible()
+
+
+def test_a_results_sentences_wrap_and_a_users_text_stays_text(lab, page, tmp_path):
+    text = r"$a$ \(b\) *c* `d` <i>e</i> \begin{x}\end{x} " + "and so on " * 40
+    source = f"import invlq\nfound = invlq.solve(invlq.Plant(1, [1]), [3])\nfound.notes.append({text!r})\nfound"
+    notebook = nbformat.read(NOTEBOOK, 4)
+    notebook.cells = [nbformat.v4.new_code_cell(source)]
+    nbformat.write(notebook, tmp_path / "notebooks" / NOTEBOOK.name)
+    run_all(page, lab)
+
+    output = page.locator(".jp-OutputArea-output")
+    expect(output.locator("mjx-container")).to_have_count(1, timeout=PATIENCE)
+    expect(output.locator("p", has_text="and so on")).to_have_text(text)
+    assert output.evaluate("element => element.scrollWidth <= element.clientWidth")
 
 
 def test_site_typesets_offline_unfolds_solutions_and_searches(site, page):
