@@ -177,9 +177,8 @@ def finished(
 
     The keywords are fields of `CostIntervals`, but for ``assumed``, which ends the notes.
     """
-    usable_draws = [
-        draw for draw in raw.draws if draw.covariance is None or draw.loop.is_stable
-    ]  # an average must exist
+    # An average exists only under a stable loop.
+    usable_draws = [draw for draw in raw.draws if draw.covariance is None or draw.loop.is_stable]
     identifiability = fit.identifiability(usable_draws)
     players = [_of_one_player(fit, raw, evidence, i, free) for i, free in enumerate(identifiability)]
     against_the_fit = [text for player in players for text in player.against_the_fit]
@@ -191,8 +190,7 @@ def finished(
     solution = replace(raw.solution, identifiability=identifiability)
     if evidence.basis is not None:
         solution = replace(solution, certificate=replace(solution.certificate, basis=evidence.basis))
-    is_tested = not (raw.degrees_of_freedom and math.isnan(raw.p_value))
-    if is_tested and not against_the_fit and not solution.certificate.is_nash:
+    if not against_the_fit and _may_miss_by_its_errors(raw, fit.options.nonnegative):
         solution = replace(solution, notes=[*solution.notes, _WITHIN_THE_ERRORS])
     return CostIntervals(
         solution=solution,
@@ -212,6 +210,14 @@ def finished(
         disturbance=disturbance,
         _evidence=evidence,
     )
+
+
+def _may_miss_by_its_errors(raw: RawIntervals, nonnegative: bool) -> bool:
+    """Whether the certificate fails by its gain error alone, and the structure or the signs were tested for that."""
+    certificate = raw.solution.certificate
+    only_the_gains_miss = not certificate.is_nash and certificate.stable and all(certificate.minimum or [])
+    is_tested = not math.isnan(raw.p_value) if raw.degrees_of_freedom else nonnegative
+    return only_the_gains_miss and is_tested
 
 
 class _Player(NamedTuple):
