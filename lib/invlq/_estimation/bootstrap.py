@@ -23,19 +23,10 @@ from .._logs.diagnosis import OF_THE_GAINS, OF_THE_PLANT, Examined, screened
 from .._logs.log import Log
 from .adjustment import adjust
 from .assumptions import continuous_design, same_instant
+from .finishing import DRAWS, RawIntervals, finished
 from .gains import GainEstimate, fit_gains
 from .identify import fit_plant, plant_matrices
-from .intervals import (
-    DRAWS,
-    CostIntervals,
-    Evidence,
-    RawIntervals,
-    checked_level,
-    finished,
-    fit_to_estimate,
-    if_nearly_marginal,
-    known_gains,
-)
+from .intervals import CostIntervals, Evidence, checked_level, fit_to_estimate, if_nearly_marginal, known_gains
 from .signs import CLEARLY_NEGATIVE
 
 _BATCH = 20  # resamples in a task, so that sending it to a worker costs less than running it

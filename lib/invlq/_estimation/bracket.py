@@ -14,7 +14,8 @@ from .._inverse.fit import CostFit, FitOptions
 from .adjustment import LEFT_BY_ROUNDING, adjust
 from .digits import error_sources, looks_rounded
 from .fieller import adjusted_intervals
-from .intervals import CostIntervals, Evidence, checked_level, finished
+from .finishing import finished
+from .intervals import CostIntervals, Evidence, checked_level
 
 _MOST_ERROR = 1e3  # times the size of its matrix; the search nudges an entry by a thousandth of its error
 _TYPED_PLANT = (

@@ -20,7 +20,7 @@ from .._base.linalg import Array, split_into
 from .._game.profile import Costs
 from .._inverse.fit import CostFit
 from .adjustment import Adjustment, ConditionOf, Linearization, stable_nudge
-from .intervals import DRAWS, RawIntervals
+from .finishing import DRAWS, RawIntervals
 from .signs import CLEARLY_NEGATIVE
 
 _NUDGE = 0.1  # standard errors, for the derivative of M; a shorter one would magnify the rounding of M

@@ -22,9 +22,10 @@ from .adjustment import adjust
 from .assumptions import continuous_design
 from .even_log import EvenLog
 from .fieller import adjusted_intervals
+from .finishing import finished
 from .gains import GainEstimate
 from .innovations import diagnose_innovations
-from .intervals import CostIntervals, Evidence, checked_level, finished, fit_to_estimate, known_gains
+from .intervals import CostIntervals, Evidence, checked_level, fit_to_estimate, known_gains
 from .likelihood import ClosedLoop, disturbance_patterns
 from .scoring import Maximum, maximize
 
