@@ -22,6 +22,7 @@ from .._signals.sampling import Sampling
 LEAST_MOVE = 0.01  # of a gain; less is not worth a word
 _ABOUT_AS_WELL = 2.0  # times the root mean square that is left; a skew changes the gain, and the noise that it passes
 _ROUNDING = 1e-10  # of an input, which even an exact law leaves
+_MARGIN = 2  # rows that a value between two samples needs on either side
 _MOST_SHOWN = 8  # entries of a gain or of a diagonal
 
 
@@ -55,17 +56,20 @@ def same_instant(
     if worst is None or worst.share <= LEAST_MOVE:
         return []
     return [
-        "Assumed: the states and the inputs were logged at the same instant. With the states one row off, the feedback "
-        f"fits about as well, and the gains move by {worst.share:.1%}: that of {worst.name} goes from "
+        "Assumed: the states and the inputs were logged at the same instant. The feedback fits about as well with the "
+        f"states up to a row off, and one row moves the gains by {worst.share:.1%}: that of {worst.name} goes from "
         f"({_listed(worst.gain)}) to ({_listed(worst.shifted_gain)}). The error bars leave that out. Check the "
         "logger's timing, or add probing and log it."
     ]
 
 
 def _skews(log: Log, law: Law, j: int, C: Array, with_offset: bool) -> list[_Skew]:
-    """The shifts by one row that input j's law cannot rule out. The reference may go with the states, or stay."""
+    """What one row does to input j's gain, in each direction that its law cannot rule out.
+
+    The reference may go with the states, or stay. A logger that is slower than the controller is off by part of a row.
+    """
     before, after = law.margins
-    rows = law.free_rows(log, j, before + 1, after + 1)
+    rows = law.free_rows(log, j, before + _MARGIN, after + _MARGIN)
     if len(rows) <= len(C) + with_offset:
         return []
 
@@ -84,8 +88,9 @@ def _skews(log: Log, law: Law, j: int, C: Array, with_offset: bool) -> list[_Ske
     skews = []
     for move in [with_reference, *(with_reference - each for each in reference_alone)]:
         for sign in (1, -1):
-            shifted_gain, shifted_left = fit(sign * move)
-            if shifted_left < allowed:
+            shifted_gain, left_by_a_row = fit(sign * move)
+            _, left_by_half_a_row = fit(sign * move / 2)
+            if min(left_by_a_row, left_by_half_a_row) < allowed:
                 skews.append(_Skew(_change(gain, shifted_gain, output_sizes), log.names[log.n + j], gain, shifted_gain))
     return skews
 
