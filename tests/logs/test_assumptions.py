@@ -1,6 +1,8 @@
 """What a log cannot show is stated in a note, with what is at stake. Honest logs get no warning for it."""
 
 import re
+import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -60,6 +62,31 @@ def test_a_skew_that_a_release_cannot_show_is_stated_with_its_size(noise):
     assert numbers_after("to", note) == pytest.approx(K[0], rel=0.01)
     stated = float(re.search(r"([\d.]+)%", note)[1]) / 100
     assert 0.99 < stated / (np.abs(found.K[0] - K).max() / np.abs(found.K[0]).max()) < 2
+
+
+def tracked_by_a_slow_logger(noise, seed):
+    """The states are logged half a row before the controller reads them."""
+    rng = np.random.default_rng(seed)
+    A_half, B_half, *_ = cont2discrete((SPRING.A, SPRING.B[0], np.eye(2), 0), STEP / 2)
+    r = np.outer(np.sin(np.outer(np.arange(1500), rng.uniform(0.01, 0.08, 5)) + rng.uniform(0, 6, 5)).sum(1), [1, 0])
+    x, halfway, inputs = np.zeros(2), [], []
+    for goal in r:
+        inputs.append(K @ (goal - x))
+        halfway.append(A_half @ x + B_half @ inputs[-1])
+        x = A @ x + B @ inputs[-1]
+    states = rng.normal(halfway, noise * np.std(halfway, axis=0))
+    return Recording(STEP * np.arange(1499), states[:-1], [inputs[1:]], hold=True, reference=r[1:])
+
+
+@pytest.mark.parametrize("logs", [2, pytest.param(30, marks=pytest.mark.long)])
+def test_half_a_row_of_skew_is_right_or_stated_or_warned_of(logs):
+    """It can be corrected as a whole row, or pass for feedforward."""
+    for seed in range(logs):
+        log = tracked_by_a_slow_logger([3e-3, 3e-4][seed % 2], seed)
+        with warnings.catch_warnings(record=True, action="always") as caught, suppress(invlq.ExcitationError):
+            found = estimate_gains(log, correct=True)
+            stated = re.findall(r"([\d.]+)%", " ".join(notes_on("same instant", found))) or [1]
+            assert caught or np.abs(found.K[0] - K).max() / np.abs(K).max() < 2 * float(stated[0]) / 100, seed
 
 
 def test_the_note_reaches_the_costs_unless_the_gain_is_given(cart):

@@ -14,7 +14,7 @@ from .._game.condition import condition_at, format_pole
 from .._game.plant import Plant
 from .._logs.block_regression import SIGNIFICANT, BlockRegression, has_independent_columns, predicted
 from .._logs.diagnosis import OF_THE_GAINS, Examined, screened
-from .._logs.feedback_law import Law, smooth_share
+from .._logs.feedback_law import MOST_NOISE_SHARE, Law, smooth_share
 from .._logs.law_at_samples import sample_residual
 from .._logs.log import Log
 from .assumptions import LEAST_MOVE, same_instant
@@ -86,7 +86,8 @@ def estimate_gains(
     -----
     DataWarning
         If R² is below 0.5, if a smooth part of an input is left, if the gains do not stabilize the plant, or for a
-        fault that `diagnose` finds. Also if a lag or an offset that it could not settle would move a gain by far.
+        fault that `diagnose` finds. Also if a lag or an offset that it could not settle would move a gain by far,
+        and if little but noise tells feedback from feedforward.
     """
     log = Log.of(recording, plant)
     outputs = check.output_matrices(C, log.n, len(log.input_sizes))
@@ -147,6 +148,8 @@ def fit_gains(
                 notes += _fit_caveats(i, r_squared[i], _smooth_part(examined, inputs, fits))
                 for j, fit in zip(inputs, fits):
                     notes += _rival_caveats(examined, j, C[i], instruments, centre, fit, i)
+                    if examined.laws[j].feedforward and not instruments:
+                        notes += _feedforward_caveats(examined, j, C[i], centre, fit, i)
     return GainEstimate(K, errors, np.array(r_squared), offsets, notes), regressions
 
 
@@ -232,6 +235,25 @@ def _rival_caveats(
                 f"({numbers(other, '.3g')}) if the fit allows for {rival.allowing_for}. {rival.remedy}"
             )
     return doubts
+
+
+def _feedforward_caveats(
+    examined: Examined, j: int, C: Array, centre: Array | None, fit: _InputFit, player: int
+) -> list[str]:
+    """A doubt, if noise is much of the motion that the reference does not explain. The gain rests on that motion.
+
+    Noise shrinks a plain fit by its share of that motion, and not one with instruments.
+    """
+    gain = fit.theta[: len(C)]
+    unbiased = _fit_input(examined.log, examined.laws[j], j, C, True, centre, None, player).theta[: len(C)]
+    if np.abs(unbiased - gain).max() <= MOST_NOISE_SHARE * np.abs(unbiased).max():
+        return []
+    return [
+        f"The gain of player {player + 1} may be far off: little but noise tells its feedback from feedforward. That "
+        f"of {examined.log.names[examined.log.n + j]} goes from ({numbers(gain, '.3g')}) to "
+        f"({numbers(unbiased, '.3g')}) if the fit allows for that noise. States that are late by part of a row can "
+        "pass for feedforward too. Add probing or disturbances, and compare the result without correct=True."
+    ]
 
 
 def _explained(u: Array, residual: Array) -> float:
