@@ -23,6 +23,7 @@ LEAST_MOVE = 0.01  # of a gain; less is not worth a word
 _ABOUT_AS_WELL = 2.0  # times the root mean square that is left; a skew changes the gain, and the noise that it passes
 _ROUNDING = 1e-10  # of an input, which even an exact law leaves
 _MARGIN = 2  # rows that a value between two samples needs on either side
+_MOST_ROWS = 5000  # more would not sharpen a comparison of fits
 _MOST_SHOWN = 8  # entries of a gain or of a diagonal
 
 
@@ -70,6 +71,7 @@ def _skews(log: Log, law: Law, j: int, C: Array, with_offset: bool) -> list[_Ske
     """
     before, after = law.margins
     rows = law.free_rows(log, j, before + _MARGIN, after + _MARGIN)
+    rows = rows[:: len(rows) // _MOST_ROWS + 1]
     if len(rows) <= len(C) + with_offset:
         return []
 
