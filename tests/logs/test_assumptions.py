@@ -42,6 +42,16 @@ def test_held_inputs_with_a_continuous_cost_name_the_other_reading():
     assert not bootstrap_costs(simulate(SPRING, [K], 30, noise=1e-4), resamples=20).notes
 
 
+def test_held_inputs_that_only_the_diagnosis_finds_get_the_note_too():
+    """With a given plant a wrong flag harms no estimate, so nothing else would speak of it."""
+    run = simulate(SAMPLED, [K], 30, noise=1e-4)
+    undeclared = Recording(run.t, run.x, run.u, probe=run.probe)
+    (note,) = notes_on("discrete=True", bootstrap_costs(undeclared, plant=SPRING, resamples=20))
+    assert numbers_after("to about", note) == pytest.approx(WEIGHTS, rel=0.01)
+    with pytest.raises(invlq.InputError, match="Give the sampled plant"):
+        bootstrap_costs(undeclared, plant=SPRING, discrete=True)
+
+
 def release(noise, seed=0, late=0, is_seen=False, rows=300):
     """The states are so many rows late. The controller may see the logged noise."""
     errors = noise * np.random.default_rng(seed).normal(size=(rows + late, 2))

@@ -21,6 +21,7 @@ from .._inverse.fit import CostFit, FitOptions
 from .._logs.block_regression import BLOCKS, BlockRegression
 from .._logs.diagnosis import OF_THE_GAINS, OF_THE_PLANT, Examined, screened
 from .._logs.log import Log
+from .._signals.sampling import sampling_of
 from .adjustment import adjust
 from .assumptions import continuous_design, same_instant
 from .finishing import DRAWS, RawIntervals, finished
@@ -114,6 +115,8 @@ def bootstrap_costs(
     notes = notes + model.doubts
     of_timing = same_instant(examined, outputs, known=known)
     gains = None if model.gains is None else replace(model.gains, notes=model.gains.notes + of_timing)
+    # The inputs count as held if the recording says so, or if its diagnosis does.
+    sampling = log.sampling if log.sampling.hold else sampling_of(examined.diagnosis.corrected)
 
     # Resample it.
     samples = _gathered(model, counts, executor, progress)
@@ -145,7 +148,7 @@ def bootstrap_costs(
         raw,
         Evidence.of_a_log(f"{len(samples)} resamples"),
         notes=notes,
-        assumed=of_timing + continuous_design(examined.log.sampling, model.fit),
+        assumed=of_timing + continuous_design(sampling, model.fit),
         gains=gains,
         diagnosis=examined.diagnosis,
         resamples=resamples,
