@@ -1,5 +1,6 @@
 PYTHON ?= python3
-CONDA ?= $(notdir $(firstword $(shell command -v micromamba; command -v mamba) conda))
+# This must end in success: make drops what a command prints if it exits with "not found".
+CONDA ?= $(notdir $(shell command -v micromamba || command -v mamba || echo conda))
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PYTEST := $(BIN)/pytest -q -p socket_kernels
 READY := .venv/ready

@@ -77,6 +77,15 @@ def test_conda_environment_is_in_step_with_pyproject():
     assert of_pip.split() == ["-", "-e", "."]
 
 
+@pytest.mark.skipif(os.name != "posix" or not shutil.which("make"), reason="needs make and a POSIX shell")
+@pytest.mark.parametrize("program", ["micromamba", "mamba", "conda"])
+def test_make_builds_the_conda_environment_with_the_program_that_is_installed(program, tmp_path):
+    (tmp_path / program).touch(mode=0o755)
+    dry_run = [shutil.which("make"), "--dry-run", "test-conda"]
+    commands = subprocess.check_output(dry_run, cwd=ROOT, env={"PATH": str(tmp_path)}, text=True)
+    assert f"\n{program} env create" in commands
+
+
 def test_every_message_can_be_printed_under_cp1252():
     """That is the encoding of redirected output on Western Windows. Docstrings and lone marks are no messages."""
     refused = []
