@@ -16,7 +16,6 @@ from .game import running_weight
 _MOST_NEWTON_STEPS = 30  # near an answer a handful do, so beyond these another start is the better bet
 _CONVERGED = 1e-11  # relative step
 _ROUNDING = 1e-12  # relative step that computing X alone can cause
-_HUGE = 1e100  # relative step
 _NEWTON_HALVINGS, HALVINGS = 8, 20  # a Newton step that needs more has failed; a descent always has some length
 _KRYLOV_ACCURACY = (1e-6, 1e-2)  # between these, it follows the residual
 _KRYLOV_VECTORS = 200  # bounds the memory of GMRES
@@ -108,7 +107,7 @@ class Profile:
         step = condition.step_size(i, M)
         if step < _ROUNDING:  # worth nothing, so spare the equations
             return step
-        if not step < _HUGE:  # its square would overflow, and a NaN would be lost in the comparisons below
+        if not step < _DIVERGED:  # an overflow gives a NaN, which would be lost in the comparisons below
             return np.inf
 
         Q_i = self.costs.Q[i]
