@@ -128,7 +128,11 @@ class Smoothed:
         if Z.shape[1] > self._independent / 2:
             return np.inf
         square = np.mean((y - Z @ least_squares(Z, y)) ** 2) / (1 - Z.shape[1] / self._independent)
-        return float(square + LEAST_MISFIT**2 * self.u[self.rows, j].var())
+        return float(square + self._of_rounding(j))
+
+    def _of_rounding(self, j: int) -> float:
+        """The mean square of input j that counts as rounding."""
+        return float(LEAST_MISFIT**2 * self.u[self.rows, j].var())
 
     def _is_smooth(self, law: Law, j: int) -> bool:
         """Whether the misfit is well above that of white noise, such as the sensors'."""
@@ -138,7 +142,7 @@ class Smoothed:
         now = now + self._cut[self.rows, j]
         then = then + self._cut[self.rows + 1, j]
         white = np.mean((then - now - (next_error - error) @ theta) ** 2) / 2 * np.sum(self.shape**2)
-        return self.misfit(law, j) > _PRICE * (white + LEAST_MISFIT**2 * self.u[self.rows, j].var())
+        return self.misfit(law, j) > _PRICE * (white + self._of_rounding(j))
 
     def needs_a_fault(self, j: int) -> bool:
         """Whether input j's plain law leaves more than the noise could."""
@@ -174,7 +178,7 @@ class Smoothed:
 
         In a release every lag fits, and a long one has a smaller gain. So each law is held against its own noise.
         """
-        rounding = LEAST_MISFIT**2 * self.u[self.rows, j].var()
+        rounding = self._of_rounding(j)
         of_plain = self.misfit(Law(), j) / (self._of_noise[j] ** 2 + rounding)
         of_lagged = self.misfit(lagged, j) / (of_noise**2 + rounding)
         return bool(_PRICE * of_lagged > of_plain)
