@@ -15,7 +15,7 @@ from .._game.plant import Plant
 from .._game.solution import Solution, Step, certified
 from .data_dynamics import DataDynamics, stable_data_loop
 from .fixed_steps import MOST_STEPS, FixedSteps
-from .gain_map import MOST_CORRECTION_STEPS, GainMap
+from .gain_map import MOST_CORRECTION_STEPS, GainMap, descent_steps
 from .model_dynamics import ModelDynamics
 
 _NEWTON_CONVERGED = 1e-10  # relative residual; a few digits above rounding
@@ -356,8 +356,7 @@ class Stages:
         return corrected
 
     def _beta_steps(self) -> FixedSteps:
-        rates = [gain_map.descent_rates(self._gradient) for gain_map in self._maps]
-        return FixedSteps("beta", self._beta, rates, range(len(rates)))
+        return descent_steps("beta", self._beta, self._maps, self._gradient)
 
     def _stabilized(self, K: list[Array]) -> list[Array]:
         """K itself if it is stable; otherwise the first stable point on halving its distance to the target."""

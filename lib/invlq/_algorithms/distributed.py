@@ -17,8 +17,8 @@ from .._game.solution import Solution, Step
 from .._signals.recording import as_recordings
 from .agreement import Report, disagreement
 from .data_dynamics import DataDynamics, stable_data_loop
-from .fixed_steps import MOST_STEPS, FixedSteps
-from .gain_map import GainMap
+from .fixed_steps import MOST_STEPS
+from .gain_map import GainMap, descent_steps
 
 Groups = list[list[int]]
 _FAILURE_KINDS = {
@@ -112,19 +112,15 @@ class Agent:
         history = [_record(data, F, R, X, errors)]
         while unconverged := [i for i, error in enumerate(errors) if norm(error) > maps[i].negligible]:
             if len(history) > check.count(self.max_steps, "max_steps"):
-                raise ConvergenceError(_gamma_steps(maps, gamma).ran_out(unconverged[0], self.max_steps), history)
+                steps = descent_steps("gamma", gamma, maps, "exact")
+                raise ConvergenceError(steps.ran_out(unconverged[0], self.max_steps), history)
             for i in unconverged:
                 stepped = maps[i].step(X[i], errors[i], gamma[i], "exact")
                 if stepped is None:
-                    raise StepSizeError(_gamma_steps(maps, gamma).failure(i), history)
+                    raise StepSizeError(descent_steps("gamma", gamma, maps, "exact").failure(i), history)
                 X[i], errors[i] = stepped
             history.append(_record(data, F, R, X, errors))
         return history
-
-
-def _gamma_steps(maps: list[GainMap], gamma: list[float | None]) -> FixedSteps:
-    rates = [gain_map.descent_rates("exact") for gain_map in maps]
-    return FixedSteps("gamma", gamma, rates, [gain_map.player for gain_map in maps])
 
 
 def _record(data: DataDynamics, targets: list[Array], R: check.Table, X: list[Array], errors: list[Array]) -> Step:

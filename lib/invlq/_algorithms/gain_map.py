@@ -1,5 +1,6 @@
 """One player's map from X to its gain, and the two descents on it. Nothing here involves A."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._base.errors import StepSizeError
 from .._base.linalg import Array, column_norms, norm, right_inverse, sym
 from .._game.units import gain_sizes, noticeable_gain, relative_error
 from .._inverse.values import Values
-from .fixed_steps import CONVERGED
+from .fixed_steps import CONVERGED, FixedSteps
 
 _CORRECTED = 1e-13  # relative slope at which the correction stops
 _GROWN = 4.0  # times the first ‖B d‖; the slope of a correction that converges stays below twice that
@@ -134,3 +135,9 @@ class GainMap:
             scalar = (self._C_plus.T @ self.B @ weighted).item()
             return np.full((len(self.B), len(self.B)), 2 * scalar)
         return 2 * sym(self.B @ weighted @ self._C_plus.T)
+
+
+def descent_steps(name: str, sizes: Sequence[float | None], maps: Sequence[GainMap], gradient: str) -> FixedSteps:
+    """These players' step sizes with the rates of their descents, to say why one of them fails."""
+    rates = [gain_map.descent_rates(gradient) for gain_map in maps]
+    return FixedSteps(name, sizes, rates, [gain_map.player for gain_map in maps])
