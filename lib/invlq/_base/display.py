@@ -115,6 +115,11 @@ def numbers(values: Iterable[float], style: str = ".1e") -> str:
     return ", ".join(format(value, style) for value in values)
 
 
+def first_few(texts: Sequence[str], most: int = 8) -> str:
+    """The first so many texts, with dots for any others."""
+    return ", ".join(texts[:most]) + (", ..." if len(texts) > most else "")
+
+
 def _denoised(M: Array) -> Array:
     return np.where(np.abs(M) <= 1e-12 * np.abs(M[np.isfinite(M)]).max(initial=0), 0.0, M)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import checks as check
-from .._base.display import numbers
+from .._base.display import first_few
 from .._base.errors import ConvergenceError, InputError
 from .._base.linalg import Array, least_squares, split_into
 from .._game.condition import condition_at
@@ -24,7 +24,6 @@ _ABOUT_AS_WELL = 2.0  # times the root mean square that is left; a skew changes 
 _ROUNDING = 1e-10  # of an input, which even an exact law leaves
 _MARGIN = 2  # rows that a value between two samples needs on either side
 _MOST_ROWS = 5000  # more would not sharpen a comparison of fits
-_MOST_SHOWN = 8  # entries of a gain or of a diagonal
 
 
 class _Skew(NamedTuple):
@@ -139,4 +138,4 @@ def _if_discrete(sampling: Sampling, fit: CostFit) -> str:
 
 
 def _listed(values: Array) -> str:
-    return numbers(values[:_MOST_SHOWN], "z.3g") + (", ..." if len(values) > _MOST_SHOWN else "")
+    return first_few([f"{value:z.3g}" for value in values])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as la
 
+from .._base.display import first_few
 from .._base.linalg import sym
 from .._game.certificate import TOLERANCE
 from .._game.condition import Condition
@@ -83,7 +84,7 @@ def why_undetermined(within_errors: Sequence[Identifiability], solution: Solutio
     for i, (free, if_exact) in enumerate(zip(within_errors, solution.identifiability)):
         if free.identifiable:
             continue
-        names = ", ".join(free.undetermined[:_MOST_NAMED]) + (", ..." if len(free.undetermined) > _MOST_NAMED else "")
+        names = first_few(free.undetermined, _MOST_NAMED)
         if len(free.Q_directions) > len(if_exact.Q_directions):
             reason = "Some change of them moves the gains by less than the errors do. Get more accurate numbers"
         else:

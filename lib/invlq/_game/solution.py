@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from .._base.checks import Table
-from .._base.display import Displayed, Row, cost_rows, named, numbers
+from .._base.display import Displayed, Row, cost_rows, first_few, named, numbers
 from .._base.errors import ConvergenceError, InputError
 from .._base.linalg import Array
 from .certificate import TOLERANCE, Certificate
@@ -88,7 +88,7 @@ class Identifiability(Displayed):
     def _summary(self) -> list[str]:
         if self.identifiable:
             return ["Determined up to scale."]
-        shown = ", ".join(self.undetermined[:8]) + (", ..." if len(self.undetermined) > 8 else "")
+        shown = first_few(self.undetermined)
         return [f"Not determined: {len(self.Q_directions)} free direction(s), which change {shown}."]
 
 
