@@ -36,7 +36,7 @@ class _Skew(NamedTuple):
 
 
 def same_instant(
-    examined: Examined, C: Sequence[Array], centre: Array | None = None, known: Sequence[Array | None] = ()
+    examined: Examined, C: Sequence[Array], with_offset: bool = False, known: Sequence[Array | None] = ()
 ) -> list[str]:
     """A note, if the states one row earlier or later explain an input about as well, and with another gain.
 
@@ -51,7 +51,7 @@ def same_instant(
         is_estimated = not known or known[i] is None
         for j in inputs:
             if is_estimated and not log.w[:, j].any():
-                skews += _skews(log, examined.laws[j], j, C[i], with_offset=centre is not None)
+                skews += _skews(log, examined.laws[j], j, C[i], with_offset)
     worst = max(skews, key=lambda skew: skew.share, default=None)
     if worst is None or worst.share <= LEAST_MOVE:
         return []

@@ -112,7 +112,7 @@ def estimate_gains(
             pole = format_pole(loop.worst_pole)
             doubts = [*doubts, f"The estimated gains do not stabilize the plant: the worst pole is {pole}."]
     warn_about_data(doubts)
-    return replace(estimate, notes=notes + doubts + same_instant(examined, outputs, centre))
+    return replace(estimate, notes=notes + doubts + same_instant(examined, outputs, with_offset=centre is not None))
 
 
 def fit_gains(
