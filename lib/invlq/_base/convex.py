@@ -1,6 +1,5 @@
 """Convex problems: least squares with bounds, and the one place that runs CVXPY."""
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import nnls
 
-from .errors import ConvergenceError, require
+from .errors import ConvergenceError, ignoring, require
 from .linalg import Array
 
 _RCOND = 1e-13  # the columns come scaled, so a singular value below this is rounding
@@ -20,8 +19,7 @@ def minimize(objective: Any, constraints: list[Any]) -> None:
     problem = cp.Problem(cp.Minimize(objective), constraints)
     # Clarabel is the more accurate, but now and then gives up on the edge of the semidefinite set.
     for solver, options in (("CLARABEL", {}), ("SCS", {"eps": 1e-9, "max_iters": 20000})):
-        with suppress(cp.SolverError), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        with suppress(cp.SolverError), ignoring("Solution may be inaccurate"):
             problem.solve(solver=solver, **options)
         if problem.status in ("optimal", "optimal_inaccurate"):
             return

@@ -1,10 +1,15 @@
 """Errors and warnings, and the import of optional dependencies."""
 
 import importlib
+import inspect
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
+
+_FILTERS = threading.RLock()
 
 
 class InputError(ValueError):
@@ -71,7 +76,27 @@ class DataWarning(UserWarning):
 
 def warn_about_data(notes: Sequence[str]) -> None:
     for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=3)
+        warn(note, DataWarning)
+
+
+def warn(text: str, category: type[Warning]) -> None:
+    """Warn at the line that called invlq, however deep within it the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "invlq":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring(message: str = "", module: str = "") -> Iterator[None]:
+    """Hide the warnings of a library that has no switch for them.
+
+    The filters belong to the whole process. Two threads that each put back what they found can leave a filter behind
+    for good, so they take turns. Other threads run on meanwhile, so the filter must be narrow.
+    """
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, module=module)
+        yield
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -4,7 +4,6 @@ The structure-preserving doubling algorithm needs only matrix products, and is s
 method. SciPy's solver takes over whenever doubling fails or leaves a residual.
 """
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -64,7 +63,7 @@ def discrete_riccati(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[
 
 def _by_scipy(solver: Callable[..., Array], A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
     try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # callers check the answer
+        with np.errstate(all="ignore"):  # callers check the answer
             return solver(A, B, sym(Q), sym(R), s=S)
     except ValueError as error:
         raise la.LinAlgError(str(error)) from error

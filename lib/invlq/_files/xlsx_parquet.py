@@ -1,6 +1,5 @@
 """The named columns of an Excel workbook or a Parquet file."""
 
-import warnings
 import zipfile
 from collections.abc import Sequence
 from datetime import timedelta
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._base.errors import InputError, require
+from .._base.errors import InputError, ignoring, require
 from .._columns.cells import Typed, cell_of
 from .._columns.columns import Columns, Selection, frame_columns
 from .._columns.names import positions
@@ -26,7 +25,7 @@ def read_workbook(path: Path, names: Sequence[Any], sheet: str | None) -> Column
     """A formula gives the value that was saved with it, and is never evaluated."""
     openpyxl = require("openpyxl", "files", "Reading .xlsx files")
     # openpyxl warns about styles and extensions that it drops, none of which hold data.
-    with reading(path, "an .xlsx spreadsheet"), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    with reading(path, "an .xlsx spreadsheet"), path.open("rb") as file, ignoring(module="openpyxl"):
         with zipfile.ZipFile(file) as archive:  # it never unpacks more than a member declares
             Budget(path).spend(sum(part.file_size for part in archive.infolist() if "/media/" not in part.filename))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)

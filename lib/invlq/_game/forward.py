@@ -1,6 +1,5 @@
 """The forward problem: from costs to an equilibrium."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.display import Displayed, Row, named
-from .._base.errors import ConvergenceError
+from .._base.errors import ConvergenceError, warn
 from .._base.linalg import Array, right_inverse
 from .._base.tasks import with_progress
 from .certificate import TOLERANCE, Certificate, certify, verify
@@ -237,7 +236,7 @@ def _if_certified(
             f"This equilibrium cannot be played with the output of player(s) {names}. .F holds it as state feedback; "
             ".K is only the nearest output feedback. Give the game a covariance for gains that are optimal on average."
         )
-        warnings.warn(notes[-1], UserWarning, stacklevel=3)
+        warn(notes[-1], UserWarning)
     X = [found.value(i) for i in range(len(F))]
     return Equilibrium(K, F, X, playable, certificate, residuals, notes, discounting(game.discount, plant))
 

@@ -1,6 +1,5 @@
 """Make Q_i positive semidefinite in O(n³), by a Riccati equation in the free part of X_i. All is in balanced units."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
@@ -128,7 +127,7 @@ def _riccati_weights(condition: Condition, values: Values, R_i: list[Array], sla
         size = norm(Q) + norm(effort) or 1.0
         weight = sym(basis.T @ Q @ basis) / size + slack * np.eye(len(Q))
         try:
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            with np.errstate(all="ignore"):
                 Y = _feasible_point(N.T @ A @ basis, weight, deflate=not slack)
         except la.LinAlgError:
             continue
