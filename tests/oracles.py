@@ -90,3 +90,34 @@ def simulated_cost(game, F, i, x0):
 def assert_all_close(actual, expected, atol):
     for found, wanted in zip(actual, expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=atol)
+
+
+def probed_loop(plant, K, seed=0):
+    """The loop under smooth probing, as a reader would write it: ẋ(t, x), the probing w(t) and the stacked F."""
+    A, B, F = closed_loop(plant, K), np.hstack(plant.B), np.vstack(state_feedback(plant, K))
+    frequencies = np.random.default_rng(seed).uniform(0.3, 8, (len(F), 10))
+
+    def probing(t):
+        return 0.3 * np.sin(np.multiply.outer(t, frequencies)).sum(axis=-1)
+
+    return (lambda t, x: A @ x + B @ probing(t)), probing, F
+
+
+def probed_path(plant, K, duration):
+    """A function from any times to x, u and the probing, for players with one input each."""
+    motion, probing, F = probed_loop(plant, K)
+    start = np.ones(plant.n_states)
+    path = solve_ivp(motion, (0, duration), start, "DOP853", dense_output=True, rtol=1e-11, atol=1e-13).sol
+    return lambda t: (path(t).T, list((probing(t) - path(t).T @ F.T).T), list(probing(t).T))
+
+
+def stepwise_probing(plant, K, dt=0.05, rows=400, steps_per_level=10):
+    """t, x, u and the probing, which jumps at samples while the feedback is continuous."""
+    B, F = np.hstack(plant.B), np.vstack(state_feedback(plant, K))
+    n, m = B.shape
+    flow = la.expm(dt * np.block([[closed_loop(plant, K), B], [np.zeros((m, n + m))]]))[:n]
+    w = np.repeat(np.random.default_rng(0).normal(size=(rows // steps_per_level, m)), steps_per_level, axis=0)
+    x = np.ones((rows, n))
+    for k in range(rows - 1):
+        x[k + 1] = flow @ [*x[k], *w[k]]
+    return dt * np.arange(rows), x, list((w - x @ F.T).T), list(w.T)

@@ -22,7 +22,7 @@ def changed(array, index, value):
         ((T, X, [np.ones((1, 50))]), r"u\[0\].*transposed"),
         ((T, X, np.ones((50, 2))), "one entry per player"),
         ((T, changed(X, (7, 1), np.nan), U), r"NaN.*\[7, 1\]"),
-        ((changed(T, 9, 8), X, U), "repeats at index 9"),
+        ((changed(T, 9, 8), changed(X, 9, 2), U), "repeats at index 9"),
         ((changed(T, 9, 1), X, U), "backwards at index 9"),
         ((T, X, U, "false"), "hold"),
     ],

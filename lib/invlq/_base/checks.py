@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .linalg import EPS, Array, first_true, is_positive_definite, negative_share, norm, row_rank, sym, unit_diagonal
+from .linalg import EPS, Array, is_positive_definite, negative_share, norm, row_rank, sym, unit_diagonal
 
 _ROUNDING = 1e-8  # relative asymmetry or indefiniteness that is let through
 Table = list[list[Array]]
@@ -146,19 +146,30 @@ def stamp(t: float) -> str:
     return f"{t:.15g}" if abs(t) < 1e9 else repr(float(t))
 
 
-def times(t: Any) -> Array:
-    stamps = real_array(t, "t")
-    if stamps.ndim > 2 or stamps.size < 2 or stamps.size != max(stamps.shape):
-        raise InputError(f"t has shape {stamps.shape}; expected a vector of at least two times.")
-    stamps = stamps.ravel()
-    if (step := first_true(np.diff(stamps) <= 0)) is not None:
-        k = step + 1
-        fault = "repeats" if stamps[k] == stamps[k - 1] else "runs backwards"
+def stamps(t: Any) -> Array:
+    """A vector of times, in any order."""
+    array = real_array(t, "t")
+    if array.ndim > 2 or array.size < 2 or array.size != max(array.shape):
+        raise InputError(f"t has shape {array.shape}; expected a vector of at least two times.")
+    return array.ravel()
+
+
+def increasing(t: Array, except_after: Any = ()) -> None:
+    """Each time must be later than the one before, unless the index of that one is in ``except_after``."""
+    faults = np.setdiff1d(np.flatnonzero(np.diff(t) <= 0), except_after)
+    if len(faults):
+        k = faults[0] + 1
+        fault = "repeats" if stamp(t[k]) == stamp(t[k - 1]) else "runs backwards"
         raise InputError(
-            f"Time {fault} at index {k}: t[{k - 1}] = {stamp(stamps[k - 1])} and t[{k}] = {stamp(stamps[k])}. "
+            f"Time {fault} at index {k}: t[{k - 1}] = {stamp(t[k - 1])} and t[{k}] = {stamp(t[k])}. "
             "Times must increase; pass separate runs as separate recordings."
         )
-    return stamps
+
+
+def times(t: Any) -> Array:
+    checked = stamps(t)
+    increasing(checked)
+    return checked
 
 
 def positive(value: Any, name: str, *, or_zero: bool = False) -> float:

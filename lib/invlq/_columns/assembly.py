@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
+from .._base.clock import rounding_of, seam_width
 from .._base.errors import InputError
 from .._base.linalg import Array, first_true
 from .cells import decimal_mark, is_missing, is_number, parse_numbers, whole_numbers
@@ -172,18 +173,25 @@ def _without_repeats(
 ) -> Array:
     """Merge rows of one time whose values do not conflict. Any other time must come after the one before it."""
     timed = rows[~np.isnan(t[rows])]
+    steps = np.diff(t[timed])
+    width = seam_width(t[timed])
+    close = np.flatnonzero(steps <= width)
+    if not len(close):
+        return rows
+    rounding = {name: rounding_of(M[rows]) for name, M in values.items()}
     merged = []
-    for k in np.flatnonzero(np.diff(t[timed]) <= 0):
-        earlier, later = timed[k], timed[k + 1]
-        if t[later] < t[earlier] or any(np.any(np.abs(M[later] - M[earlier]) > 0) for M in values.values()):
+    for step, earlier, later in zip(steps[close], timed[close], timed[close + 1]):
+        conflicts = (np.any(np.abs(M[later] - M[earlier]) > rounding[name]) for name, M in values.items())
+        if step >= -width and not any(conflicts):
+            for M in values.values():
+                M[later] = np.fmax(M[later], M[earlier])
+            merged.append(earlier)
+        elif step <= 0:
             raise InputError(
-                f"{columns.place(time, later)}: time {'repeats' if t[later] == t[earlier] else 'runs backwards'} "
+                f"{columns.place(time, later)}: time {'runs backwards' if step < -width else 'repeats'} "
                 f"({check.stamp(t[later])} after {check.stamp(t[earlier])}). Save time with enough digits, and "
                 "separate runs in separate files."
             )
-        for M in values.values():
-            M[later] = np.fmax(M[later], M[earlier])
-        merged.append(earlier)
     if not merged:
         return rows
     notes.append(

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
+from .._base.clock import cubic_through
 from .._base.linalg import Array, norm
 
 # A channel is slower than the rows if it is blank in this share of them, in at least this many separate places.
@@ -67,13 +67,13 @@ def _between(times: Array, samples: Array, wanted: Array, is_held: bool) -> Arra
     """Values at the wanted times, and NaN outside the samples or within a gap."""
     before = np.searchsorted(times, wanted, side="right") - 1
     steps = np.diff(times)
-    result = samples[before] if is_held else CubicSpline(times, samples)(wanted)
+    result = samples[before] if is_held else cubic_through(times, samples)(wanted)
     result[np.append(steps, np.inf)[before] > _LONGEST_BRIDGE * np.median(steps)] = np.nan
     return result
 
 
 def _loss(t: Array, column: Array, known: Array, grid: Array) -> float:
     """The share of a channel that its values at the rows ``grid`` do not predict."""
-    thinned = CubicSpline(t[known], column[known])(t[grid])
+    thinned = cubic_through(t[known], column[known])(t[grid])
     error = np.nan_to_num(_between(t[grid], thinned, t[known], is_held=False) - column[known])
     return norm(error) / (norm(column[known] - column[known].mean(axis=0)) or 1.0)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base import checks as check
+from .._base.clock import rounding_of, seam_width, spaced_out
 from .._base.display import Displayed
 from .._base.errors import InputError, warn_about_data
 from .._base.linalg import Array
@@ -28,7 +29,8 @@ class Recording(Displayed):
 
     Parameters
     ----------
-    t : (k,) increasing times, evenly spaced or not.
+    t : (k,) increasing times, evenly spaced or not. A sample that stands twice, as where pieces of one run are joined,
+        is merged with a `DataWarning`.
     x : (k, n) states. For `infer_costs` and `identify_plant` with an order, any measured signals.
     u : list of (k, m_i) inputs, one per player. A 1-D entry is one input. None if no inputs were logged.
     hold : True if each input is constant until the next sample, as a digital controller logs it.
@@ -48,7 +50,7 @@ class Recording(Displayed):
     Raises
     ------
     InputError
-        For transposed or mismatched arrays, NaN, or time that repeats or runs backwards.
+        For transposed or mismatched arrays, NaN, or time that runs backwards or repeats with other values.
     """
 
     t: Array
@@ -74,7 +76,7 @@ class Recording(Displayed):
         discrete: bool = False,
         reference: Any = None,
     ) -> None:
-        self.t = check.times(t)
+        self.t = check.stamps(t)
         samples = len(self.t)
         self.x = check.matrix(x, "x (one row per time stamp)", rows=samples)
         entries = [] if u is None or (isinstance(u, list) and not u) else check.per_player(u, "u", bare_matrix=False)
@@ -86,10 +88,11 @@ class Recording(Displayed):
             entries = check.per_player(probe, "probe", len(self.u), bare_matrix=False)
             self.probe = [check.matrix(w, check.label("probe", i), *self.u[i].shape) for i, w in enumerate(entries)]
         self.reference = None if reference is None else check.matrix(reference, "reference", rows=samples)
-        given = set(check.indices(breaks, "breaks", samples) if len(breaks) else []) - {0}
-        gaps = sorted(set(_gaps(self.t, max_gap)) - given)
-        self.breaks = sorted(given.union(gaps))
+        self.breaks = sorted(set(check.indices(breaks, "breaks", samples) if len(breaks) else []) - {0})
         self.notes = []
+        self._merge_seams()
+        gaps = sorted(set(_gaps(self.t, max_gap)) - set(self.breaks))
+        self.breaks = sorted([*self.breaks, *gaps])
         if gaps:
             self.notes.append(
                 f"The recording was split at {len(gaps)} gap(s) in time, the first from t = "
@@ -145,6 +148,35 @@ class Recording(Displayed):
         vars(changed).update(changes)
         return changed
 
+    def _at(self, rows: Array) -> "Recording":
+        """A copy with only these samples."""
+        return self._with(
+            t=self.t[rows],
+            x=self.x[rows],
+            u=[u_i[rows] for u_i in self.u],
+            probe=None if self.probe is None else [w[rows] for w in self.probe],
+            reference=None if self.reference is None else self.reference[rows],
+            breaks=sorted(set(np.searchsorted(rows, self.breaks).tolist()) - {0, len(rows)}),
+        )
+
+    def _merge_seams(self) -> None:
+        """Keep the later of two samples of one instant that agree, and check that all other times increase.
+
+        A held input may change at that instant.
+        """
+        twice = np.flatnonzero(np.abs(np.diff(self.t)) <= seam_width(self.t))
+        if len(twice):
+            signals = self.x if self.hold else np.hstack([self.x, *self.u])
+            twice = twice[np.all(np.abs(signals[twice + 1] - signals[twice]) <= rounding_of(signals), axis=1)]
+        check.increasing(self.t, except_after=twice)
+        if not len(twice):
+            return
+        self.notes.append(
+            f"{len(twice)} sample(s) stood twice, the first at t = {check.stamp(self.t[twice[0]])}, and were merged."
+        )
+        vars(self).update(vars(self._at(np.setdiff1d(np.arange(len(self.t)), twice))))
+        check.times(self.t)
+
     def _summary(self) -> list[str]:
         inputs = f"{'held' if self.hold else 'smooth'} inputs of sizes {self.input_sizes}" if self.u else "no inputs"
         tracking = "" if self.reference is None else ", and a reference"
@@ -165,8 +197,11 @@ def from_columns(columns: Columns, selection: Selection, options: ReadOptions) -
     return recording
 
 
-def as_recordings(value: Any, needs_inputs: bool = True) -> list[Recording]:
-    """One recording or several of one plant, as a list."""
+def as_recordings(value: Any, needs_inputs: bool = True, is_exact: bool = False) -> list[Recording]:
+    """One recording or several of one plant, as a list, and without the samples that would spoil an interpolation.
+
+    ``is_exact`` is whether the caller takes the states to be free of noise.
+    """
     recordings = list(value) if isinstance(value, list | tuple) and value else [value]
     for k, recording in enumerate(recordings):
         check.instance(recording, Recording, "recording")
@@ -178,7 +213,30 @@ def as_recordings(value: Any, needs_inputs: bool = True) -> list[Recording]:
             )
     if needs_inputs and not recordings[0].u:
         raise InputError("This recording has no inputs. Log them, or use infer_costs with a known plant.")
-    return recordings
+    return [_without_crowding(recording, is_exact) for recording in recordings]
+
+
+def _without_crowding(recording: Recording, is_exact: bool) -> Recording:
+    """The recording with the samples of each segment `spaced_out`. A discrete plant's must be a step apart anyway."""
+    if recording.discrete:
+        return recording
+    t, x = recording.t, recording.x
+    rows = np.concatenate(
+        [part.start + spaced_out(t[part], x[part] if is_exact else None) for part in recording.segments]
+    )
+    if len(rows) == len(t):
+        return recording
+    thinned = recording._at(rows)
+    if not recording.hold:
+        return thinned
+
+    # A held input may have changed at a sample that is left out. Its mean over the joined step pushes as much.
+    steps = np.diff(t, append=2 * t[-1] - t[-2])[:, None]
+
+    def means(signals: list[Array]) -> list[Array]:
+        return [np.add.reduceat(signal * steps, rows) / np.add.reduceat(steps, rows) for signal in signals]
+
+    return thinned._with(u=means(recording.u), probe=recording.probe and means(recording.probe))
 
 
 def _gaps(t: Array, max_gap: float | None) -> list[int]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
-from scipy.interpolate import CubicSpline
 
 from .._base import checks as check
+from .._base.clock import cubic_through
 from .._base.errors import InputError
 from .._base.linalg import EPS, Array, first_true, norm, sym
 from .._game.plant import Plant
@@ -33,8 +33,9 @@ class Sampling:
 
     def drive(self, t: Array, signal: Array) -> Array:
         """The signal within each step, as its value and its derivatives per step. The shape is (k, terms, columns)."""
-        spline = CubicSpline((t - t[0]) / self.step, signal)
-        return np.stack([spline(spline.x, order) for order in range(self.terms)], axis=1)
+        in_steps = (t - t[0]) / self.step
+        spline = cubic_through(in_steps, signal)
+        return np.stack([spline(in_steps, order) for order in range(self.terms)], axis=1)
 
     def flow(self, A: Array, B: Array, length: float) -> tuple[Array, Array]:
         """The transition over one step of this length, and the matrix that takes a row of `drive` to its effect."""
