@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from oracles import closed_loop
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
-from invlq import DataWarning, InputError, Probing, Recording, simulate
+from invlq import DataWarning, InputError, Probing, Recording, run_protocol, simulate
 
 T, X, U = np.arange(50.0), np.ones((50, 2)), [np.ones(50)]
 
@@ -64,3 +66,9 @@ def test_seed_noise_and_choice_of_players(first):
 def test_too_long_a_step_is_refused(first, options):
     with pytest.raises(InputError, match="dt"):
         simulate(first.plant, first.K, **options)
+
+
+def test_a_run_that_is_too_long_is_refused_at_once(first):
+    for call in partial(simulate, duration=1e7), partial(simulate, dt=1e-320), partial(run_protocol, turn=1e7):
+        with pytest.raises(InputError, match="the limit for this plant"):
+            call(first.plant, first.K)

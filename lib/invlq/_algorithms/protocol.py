@@ -11,7 +11,7 @@ from .._base.display import Displayed
 from .._base.linalg import Array
 from .._game.plant import Plant, require_continuous
 from .._signals.recording import Recording
-from .._signals.simulation import Probing, simulate
+from .._signals.simulation import Probing, simulate, step_count
 from .distributed import checked_groups
 
 
@@ -74,8 +74,11 @@ def run_protocol(
     require_continuous(plant, "run_protocol", "simulate, and then bootstrap_costs")
     members = checked_groups(groups, plant.n_players)
     dt = check.positive(dt, "dt")
-    wait = 10 if lead_in is None else round(check.positive(lead_in, "lead_in", or_zero=True) / dt)
-    length = check.count(round(check.positive(turn, "turn") / dt), "turn / dt")
+    turn = check.positive(turn, "turn")
+    lead_in = 10 * dt if lead_in is None else check.positive(lead_in, "lead_in", or_zero=True)
+    step_count(plant, lead_in + len(members) * turn, dt)  # refuses a run that is too long
+    wait = round(lead_in / dt)
+    length = check.count(round(turn / dt), "turn / dt")
     log = list(_signals(len(members), wait * dt, length * dt))
     rng = np.random.default_rng(seed)
     recordings = []

@@ -14,6 +14,7 @@ from .recording import Recording
 from .sampling import Discrete, Held, Sampling, check_steps
 
 _CHUNK = 4096  # samples at a time, which bounds the memory
+_MOST_NUMBERS = 10**8  # samples times states and inputs; a run takes several times their 800 MB
 _DEFAULT_STEP = 0.01
 _NEARLY_ONE = 1 - 1e-6  # a discount under which poles on the unit circle are stable
 
@@ -89,6 +90,7 @@ def simulate(
     ------
     InputError
         For bad arguments, gains that do not stabilize, or a time step too long for the probing or for held inputs.
+        Also if the samples times the states and inputs are more than 1e8 numbers.
 
     Examples
     --------
@@ -98,7 +100,11 @@ def simulate(
     check.instance(plant, Plant, "plant")
     is_discrete = plant.dt is not None
     condition = stable_condition(plant, K, _NEARLY_ONE if is_discrete else 1.0)[1]
-    times = _sample_times(duration, (plant.dt or _DEFAULT_STEP) if dt is None else dt) if t is None else check.times(t)
+    if t is None:
+        dt = check.positive((plant.dt or _DEFAULT_STEP) if dt is None else dt, "dt")
+        times = dt * np.arange(step_count(plant, check.positive(duration, "duration"), dt) + 1)
+    else:
+        times = check.times(t)
     if plant.dt is not None:
         check_steps(times, plant.dt)
     rng = np.random.default_rng(seed)
@@ -143,11 +149,17 @@ def _check_held_loop(A: Array, B: Array, F: Array, step: float) -> None:
         raise InputError(f"Held for {step:.3g}, these gains are unstable; shorten dt.")
 
 
-def _sample_times(duration: float, dt: float) -> Array:
-    steps = round(check.positive(duration, "duration") / check.positive(dt, "dt"))
-    if steps < 1:
+def step_count(plant: Plant, duration: float, dt: float) -> int:
+    """The steps in a run of this duration, which must be at least one and not too many to hold."""
+    most = _MOST_NUMBERS // (plant.n_states + sum(plant.input_sizes))
+    if duration / dt > most:
+        raise InputError(
+            f"A run of {duration:g} at dt = {dt:g} has {duration / dt:.3g} samples, and the limit for this plant is "
+            f"{most:.3g}. Shorten the run, or lengthen dt."
+        )
+    if round(duration / dt) < 1:
         raise InputError(f"duration = {duration} is shorter than one step dt = {dt}.")
-    return np.arange(steps + 1) * float(dt)
+    return round(duration / dt)
 
 
 def _draw_sinusoids(
