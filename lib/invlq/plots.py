@@ -26,6 +26,7 @@ __all__ = [
     "deviation",
     "history",
     "intervals",
+    "iterates",
     "lines",
     "nyquist",
     "panels",
@@ -50,6 +51,7 @@ _OTHERS = (
 )
 _MOST_PANELS = 6
 _LONG = 500  # samples
+_LEAST_ERROR = 1e-16  # a log scale has no place for zero
 _HISTORY_LABELS = {"Q": r"$\|Q_i\|$", "K": r"$\|K_i\|$", "X": r"$\|X_i\|$", "error": r"$\|e_i\|$"}
 
 
@@ -123,38 +125,71 @@ def _default_names(states: int) -> list[str]:
     return [f"x{k + 1}" for k in range(states)]
 
 
-def history(solution: Solution, quantities: Sequence[str] = ("Q", "K", "error"), steps: int | None = None) -> Any:
+def history(
+    solution: Solution | dict[str, Solution],
+    quantities: Sequence[str] = ("Q", "K", "error"),
+    steps: int | None = None,
+) -> Any:
     """Spectral norms of "Q", "K" or "X", or the "error" on a log scale, over the first ``steps`` steps.
 
-    The target gains are dashed lines.
+    One solution gets a line for each player, and its target gains are dashed lines. A dict of named solutions gets a
+    line for each solution, which is the largest over its players.
     """
-    iterates = solution.history[: None if steps is None else steps + 1]
-    if not iterates or ("Q" in quantities and iterates[0].Q is None):
-        raise InputError("This solution has no such history; use an iterative solver, with every_Q=True to plot Q.")
+    for name in quantities:
+        check.choice(name, "each quantity", list(_HISTORY_LABELS))
+    if not isinstance(solution, Solution) and not (isinstance(solution, dict) and solution):
+        raise InputError("solution must be an invlq.Solution, or a dict of them by name.")
     figure, row = panels(len(quantities))
     if len(quantities) > 2:  # so that the text stays legible at the width of a page
         figure.set_size_inches(2.7 * len(quantities), 2.9)
     for axes, name in zip(row, quantities):
-        check.choice(name, "each quantity", list(_HISTORY_LABELS))
-        if name == "error":
-            values = np.maximum([step.error for step in iterates], 1e-16)
-            scale = "log"
-        else:
-            values = np.array([[np.linalg.norm(M, 2) for M in getattr(s, name)] for s in iterates])
-            scale = "linear"
+        labels = {"xlabel": "step $s$", "yscale": "log" if name == "error" else "linear"}
+        if isinstance(solution, dict):
+            series = {str(key): _norms(each, name, steps).max(axis=1) for key, each in solution.items()}
+            longest = max(map(len, series.values()))
+            padded = {
+                key: np.pad(each, (0, longest - len(each)), constant_values=np.nan) for key, each in series.items()
+            }
+            lines(axes, range(longest), padded, ylabel=f"largest {_HISTORY_LABELS[name]}", **labels)
+            continue
+        values = _norms(solution, name, steps)
         for i, target in enumerate(solution.K if name == "K" else []):
             axes.axhline(np.linalg.norm(target, 2), color=player_color(i), ls="--", lw=1, label=f"target {i + 1}")
-        player_lines(axes, range(len(iterates)), values, xlabel="step $s$", ylabel=_HISTORY_LABELS[name], yscale=scale)
+        player_lines(axes, range(len(values)), values, ylabel=_HISTORY_LABELS[name], **labels)
+    return figure
+
+
+def _norms(solution: Solution, name: str, steps: int | None) -> Any:
+    """One quantity of a history, with a row for each step and a column for each player."""
+    check.instance(solution, Solution, "each solution")
+    shown = solution.history[: None if steps is None else steps + 1]
+    if not shown or (name == "Q" and shown[0].Q is None):
+        raise InputError("This solution has no such history; use an iterative solver, with every_Q=True to plot Q.")
+    if name == "error":
+        return np.maximum([step.error for step in shown], _LEAST_ERROR)
+    return np.array([[np.linalg.norm(M, 2) for M in getattr(step, name)] for step in shown])
+
+
+def iterates(gains: Sequence[Sequence[Any]], target: Sequence[Any]) -> Any:
+    """The size of each player's gain beside its target, and that of its error, from a list of gains for each step."""
+    steps = np.arange(len(gains))
+    sizes = [[np.linalg.norm(K_i) for K_i in K] for K in gains]
+    errors = [[np.linalg.norm(np.subtract(K_i, goal)) + _LEAST_ERROR for K_i, goal in zip(K, target)] for K in gains]
+    figure, (left, right) = panels(2)
+    for i, goal in enumerate(target):
+        left.axhline(np.linalg.norm(goal), color=player_color(i), linestyle="--", linewidth=1)
+    player_lines(left, steps, sizes, xlabel="step $s$", ylabel=r"$\|K_i^{(s)}\|$ (dashed: the target)")
+    player_lines(right, steps, errors, xlabel="step $s$", ylabel=r"$\|e_i\|$", yscale="log")
     return figure
 
 
 def poles(plant: Plant, solution: Solution, steps: int | None = None) -> Any:
     """The real parts of the closed-loop poles at each step, and the complex plane too if any leave the real axis."""
     require_continuous(plant, "A history of iterates", "numpy.linalg.eigvals(plant.closed_loop(K))")
-    iterates = solution.history[: None if steps is None else steps + 1]
-    if not iterates:
+    shown = solution.history[: None if steps is None else steps + 1]
+    if not shown:
         raise InputError("This solution has no iterates to plot; use an iterative solver, such as solve_model_based.")
-    values = np.array([np.sort_complex(np.linalg.eigvals(plant.closed_loop(step.K))) for step in iterates])
+    values = np.array([np.sort_complex(np.linalg.eigvals(plant.closed_loop(step.K))) for step in shown])
     target = np.linalg.eigvals(plant.closed_loop(solution.K))
     figure, row = panels(2 if values.imag.any() else 1)
     if len(row) > 1:
