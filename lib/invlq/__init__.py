@@ -4,9 +4,10 @@ Players steer ẋ = A x + Σ B_i u_i by u_i = −K_i C_i x. Given the gains, fin
 Start with `Plant` and `solve`. The modules examples, paper, platoon, plots and course are imported by name.
 """
 
+from ._algorithms.agent import Agent
 from ._algorithms.algorithms_1_to_4 import Stages, solve_model_based, solve_model_free
 from ._algorithms.data_matrices import regression_quality
-from ._algorithms.distributed import Agent, solve_distributed
+from ._algorithms.distributed import solve_distributed
 from ._algorithms.protocol import run_protocol
 from ._base.display import show
 from ._base.errors import AgentError, ConvergenceError, DataWarning, ExcitationError, InputError, NoSolutionError

@@ -172,3 +172,16 @@ def test_rounded_gains_are_named_with_a_tolerance_that_works(seed):
         invlq.solve_distributed(recordings, None, rounded)
     tolerance = float(re.search(r"tolerance=([\d.]+\d)", str(caught[0].message))[1])
     assert invlq.solve_distributed(recordings, None, rounded, tolerance=tolerance).certificate.is_nash
+
+
+def test_what_a_loader_drops_on_a_worker_reaches_the_caller(run, client, tmp_path):
+    loaders = []
+    for i, recording in enumerate(run.recordings):
+        x = recording.x.copy()
+        x[900 : 900 + 5 * (i == 1)] = np.nan
+        np.savez(tmp_path / f"{i}.npz", t=recording.t, x=x, u=recording.u[0])
+        loaders.append(partial(invlq.read_recording, tmp_path / f"{i}.npz", "t", "x", "u"))
+    for executor in client, None:
+        with pytest.warns(invlq.DataWarning, match="5 incomplete row") as caught:
+            solution = solve_distributed(loaders, C, K, executor=executor)
+        assert len(caught) == 1 and re.match("Agent 2: .*5 incomplete row", solution.notes[0])

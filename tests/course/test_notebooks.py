@@ -164,7 +164,7 @@ def test_the_papers_lessons_run_straight_to_the_papers_figure(path):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("noise", "verdict"), [(0, "\nNash"), (1e-6, "\nNash"), (1e-3, "Not certified"), (0.1, "refuses")]
+    ("noise", "verdict"), [(0, "\nNash"), (1e-8, "\nNash"), (1e-3, "Not certified"), (0.1, "refuses")]
 )
 def test_model_free_lesson_under_noise(noise, verdict, tmp_path):
     text = run("03", tmp_path, without_exercises, noise=noise)

@@ -36,7 +36,6 @@ def faulty(late=(0,) * 6, offset=(0,) * 4, held=False, hold=False, probe=True, n
         ({"late": [0, 0, 0, 3, 0, 3]}, r"u\[1\] 3 sample.s. late"),
         ({"late": [0, 0, 0, 0, 2, 0]}, r"probing of u\[0\] 2 sample.s. late"),
         ({"late": [0, 0, -2, -2, 0, 0]}, "the states 2 sample.s. late"),
-        ({"held": True}, "are held.*hold=True"),
         ({"hold": True}, "are smooth.*hold=False"),
         ({"held": True, "hold": True, "late": [1, 1, 0, 0, 0, 0]}, "the states 1 sample.s. late"),
         ({"held": True, "late": [-2, -2, 0, 0, 0, 0], "offset": [0.1, 0, 0, 0]}, "held|2 sample.s. early|offset"),
@@ -117,7 +116,7 @@ def test_discrete_log_is_identified_and_diagnosed():
 
 
 def test_papers_regression_names_the_fault():
-    with pytest.warns(DataWarning, match="do not support.*are held"):
+    with pytest.warns(DataWarning, match="do not support.*were held"):
         invlq.solve_model_free(faulty(held=True, noise=0), None, CART.K)
 
 

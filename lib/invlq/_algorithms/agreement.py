@@ -12,16 +12,21 @@ from .._game.condition import condition_at
 from .._game.game import Game, implied_state_weights
 from .._game.plant import Plant
 from .._game.solution import Solution
+from .fixed_steps import FixedSteps
 
 _MOST_FROM_ROUNDING = 0.1  # gain error; two decimals of a gain near 1 leave up to a few hundredths
 
 
 class Report(NamedTuple):
-    """An agent's answer, the A_cl that it learned, and the error that its data allow in each entry of that."""
+    """What an agent hands back."""
 
     solution: Solution
-    loop: Array
-    error: Array
+    warnings: list[str]  # those of its notes that the user is warned of
+    of_loading: list[str]  # what its loader dropped or changed, and warned of where it ran
+    settled_X: list[Array]  # at the targets, even if the run stopped short of them
+    loop: Array  # the A_cl that it learned
+    error: Array  # what its data allow in each entry of that
+    steps: FixedSteps  # for advice, if another agent's step size fails
 
 
 def disagreement(reports: Sequence[Report]) -> tuple[list[Array], list[str]]:
@@ -79,7 +84,7 @@ def _failure(own: Report, other: Report) -> Array:
     A = own.loop + np.hstack(part.B_estimate) @ np.vstack(F)  # A_cl + Σ B_i F_i
     plant = Plant(A, part.B_estimate, part.C)
     # These costs are exact on its own loop, so that all of the error is due to the change.
-    Q = implied_state_weights(condition_at(plant, F).loop, F, part.R, part.X)
+    Q = implied_state_weights(condition_at(plant, F).loop, F, part.R, own.settled_X)
     moved = Game(Plant(plant.A + change, plant.B, plant.C), Q, part.R)
     errors = verify(moved, part.K, tolerance=part.certificate.tolerance).gain_error
     return np.where(errors > part.certificate.tolerance, errors, 0.0)

@@ -2,23 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks as check
 from .._base.errors import ConvergenceError, InputError, StepSizeError, warn_about_data
 from .._base.linalg import Array, norm
-from .._game.condition import stable_condition
+from .._game.certificate import Certificate
 from .._game.game import implied_state_weights, input_cost
 from .._game.plant import Plant
 from .._game.solution import Solution, Step, certified
-from .data_dynamics import DataDynamics, stable_data_loop
-from .fixed_steps import MOST_STEPS, FixedSteps
-from .gain_map import MOST_CORRECTION_STEPS, GainMap, descent_steps
-from .model_dynamics import ModelDynamics
+from .data_dynamics import DataDynamics
+from .dynamics import Dynamics, ModelDynamics
+from .fixed_steps import MOST_STEPS, FixedSteps, ran_out
+from .gain_map import MOST_CORRECTION_STEPS, GainMap, check_arrival, descent_steps
+from .stopping import Stopping, jump_note
 
 _NEWTON_CONVERGED = 1e-10  # relative residual; a few digits above rounding
+_FAR_WORSE = 100.0  # times the error that the data leave in the smallest costs
 _DIVERGED = 1e50  # its fourth power, which a step can form, is still a float
 
 
@@ -32,6 +34,8 @@ def solve_model_based(
     *,
     max_steps: int = MOST_STEPS,
     tolerance: float | None = None,
+    steps: int | None = None,
+    delta: Any = None,
 ) -> Solution:
     """Find costs by the paper's Algorithms 1 and 2.
 
@@ -50,11 +54,16 @@ def solve_model_based(
     gradient : "exact", or "paper" for the scalar gradient behind the printed numbers (one input and output each).
     max_steps : most steps of Algorithm 2.
     tolerance : largest gain error that the certificate passes; 1e-6 by default.
+    steps : run exactly this many steps of Algorithm 2.
+    delta : stop at the paper's test ‖e_i e_iᵀ‖ ≤ δ_i, or at ``steps`` or else ``max_steps`` if that comes first. One
+        number or one per player. With ``steps`` or ``delta`` the costs are the last iterate's. K is still the targets,
+        so the certificate may fail, and that is no error.
 
     Raises
     ------
     InputError
-        For bad shapes or values, a discrete-time plant, gains that do not stabilize, or fixed steps that diverge.
+        For bad shapes or values, a discrete-time plant, gains that do not stabilize, or fixed steps that diverge
+        or are too slow to arrive.
     NoSolutionError
         If R_ii cannot work for a player with several inputs.
     ConvergenceError
@@ -66,10 +75,14 @@ def solve_model_based(
     >>> solution = solve_model_based(plant, K=[3, 4], beta=0.6)
     >>> solution.start, solution.certificate.is_nash
     ('algorithm 1', True)
+    >>> short = solve_model_based(plant, K=[3, 4], beta=0.6, steps=2)
+    >>> len(short.history), short.certificate.is_nash
+    (3, False)
     """
     check.instance(plant, Plant, "plant")
     stages = Stages(plant, K, R, alpha, beta, gradient, tolerance=tolerance)
-    return certified(stages.run(max_steps=max_steps))
+    solution = stages.run(max_steps=max_steps, steps=steps, delta=delta)
+    return certified(solution) if steps is None and delta is None else solution
 
 
 def solve_model_free(
@@ -85,6 +98,8 @@ def solve_model_free(
     every_Q: bool = True,
     max_steps: int = MOST_STEPS,
     tolerance: float | None = None,
+    steps: int | None = None,
+    delta: Any = None,
 ) -> Solution:
     """Find costs from recorded trajectories by the paper's Algorithms 3 and 4, without A or B.
 
@@ -99,7 +114,7 @@ def solve_model_free(
     ----------
     recording : a Recording, or a list of Recordings of one plant, with at most 30 states and probing on every input.
     C : list of (p_i, n) output matrices, or None for state feedback.
-    K, R, alpha, beta, gradient, max_steps : as in `solve_model_based`.
+    K, R, alpha, beta, gradient, max_steps, steps, delta : as in `solve_model_based`.
     interval : time that each equation spans. None chooses it from the data.
     every_Q : compute Q_i at every step of the history, or only at the last.
     tolerance : largest error that the certificate passes, the data's included; 1e-3 by default.
@@ -107,7 +122,7 @@ def solve_model_free(
     Raises
     ------
     ExcitationError
-        If the data do not determine the regression.
+        If the data do not determine the regression, or a state is at rest in them.
     InputError, NoSolutionError, ConvergenceError
         As in `solve_model_based`. `InputError` also for data that are far from any linear plant.
 
@@ -119,10 +134,17 @@ def solve_model_free(
     if isinstance(recording, Plant):
         raise InputError("solve_model_free takes recordings; with a Plant, use solve or solve_model_based.")
     stages = Stages(recording, K, R, alpha, beta, gradient, C=C, interval=interval, tolerance=tolerance)
-    solution = stages.run(max_steps=max_steps, every_Q=every_Q)
-    caveats = cast(DataDynamics, stages._dynamics).caveats(solution.certificate)
+    solution = stages.run(max_steps=max_steps, every_Q=every_Q, steps=steps, delta=delta)
+    caveats = stages._caveats(solution)
     warn_about_data(caveats)
     return replace(solution, notes=solution.notes + caveats)
+
+
+class _Run(NamedTuple):
+    """The iterates of Algorithm 2 or 4, and the steps among them that were not plain gradient steps, in words."""
+
+    history: list[Step]
+    notes: list[str]
 
 
 class Stages:
@@ -162,16 +184,14 @@ class Stages:
         tolerance: float | None = None,
     ) -> None:
         check.choice(gradient, "gradient", ["exact", "paper"])
-        self._dynamics: ModelDynamics | DataDynamics
+        self._dynamics: Dynamics
         if isinstance(system, Plant):
             if C is not None or interval is not None:
                 raise InputError("C and interval go with recordings; a Plant has its own C.")
             self._dynamics = ModelDynamics(system)
-            self.K, condition = stable_condition(system, K)
-            F, pole = condition.F, condition.worst_pole
         else:
             self._dynamics = DataDynamics(system, C, interval)
-            self.K, F, pole = stable_data_loop(self._dynamics, K)
+        self.K, F, pole = self._dynamics.target(K)
         self.B, self._C, self._gradient = self._dynamics.B, self._dynamics.C, gradient
         self._tolerance = self._dynamics.tolerance if tolerance is None else check.positive(tolerance, "tolerance")
         self._alpha = check.step_sizes(alpha, "alpha", len(F))
@@ -254,29 +274,38 @@ class Stages:
 
     def step(self, X: Any, K: Any) -> tuple[list[Array], list[Array]]:
         """One gradient step X_i − β_i ∂‖K_i − K_i,target‖²/∂X_i: the new X, not yet corrected, and the new K."""
-        values = self._values(X)
-        gains = self._gains(K)
-        for i in self._unconverged(gains):
-            error = gains[i] - self.K[i]  # e_i
-            stepped = self._maps[i].step(values[i], error, self._beta[i], self._gradient)
-            if stepped is None:
-                raise StepSizeError(self._beta_steps().failure(i))
-            values[i], error = stepped
-            gains[i] = self.K[i] + error
+        values, gains, _ = self._step(self._values(X), self._gains(K))
         return values, gains
 
-    def descend(self, X: Any, K: Any, *, max_steps: int = MOST_STEPS, every_Q: bool = True) -> Solution:
+    def descend(
+        self,
+        X: Any,
+        K: Any,
+        *,
+        max_steps: int = MOST_STEPS,
+        every_Q: bool = True,
+        steps: int | None = None,
+        delta: Any = None,
+    ) -> Solution:
         """Algorithm 2 or 4, from corrected X with stabilizing gains K. The caller judges the certificate.
 
         A step that would lose stability is lengthened toward the target, which is known to be stable.
         """
-        return self._descend(X, K, max_steps, every_Q, start="given")
+        stopping = Stopping.of(max_steps, steps, delta, len(self.K))
+        values = self._values(X)
+        gains = self._gains(K)
+        if not self._is_stable(gains):
+            raise InputError("The starting gains K do not stabilize the plant; start nearer to the target.")
+        return self._solution(self._descend(values, gains, stopping, every_Q), stopping, start="given")
 
-    def run(self, *, max_steps: int = MOST_STEPS, every_Q: bool = True) -> Solution:
+    def run(
+        self, *, max_steps: int = MOST_STEPS, every_Q: bool = True, steps: int | None = None, delta: Any = None
+    ) -> Solution:
         """All stages, starting near the target instead if Newton's iteration gives no usable start.
 
         Like `descend`, this leaves the certificate for the caller to judge.
         """
+        stopping = Stopping.of(max_steps, steps, delta, len(self.K))
         name = self._dynamics.newton_name
         try:
             X = self.newton(self.sweep())
@@ -286,63 +315,104 @@ class Stages:
             K = self.gains(X)
             reason = "Its gains do not stabilize the plant."
             if self._is_stable(K):
-                solution = self._descend(self.correct(X, K), K, max_steps, every_Q, start=name)
-                if solution.certificate.is_nash:
+                solution = self._solution(self._descend(self.correct(X, K), K, stopping, every_Q), stopping, name)
+                if not self._start_is_to_blame(self._certificate_at_the_target(solution)):
                     return solution
                 reason = "The costs that it leads to are too ill conditioned to certify."
 
         # The target is stable, so some gains on the way to it are too.
         K = self._stabilized([K_i / 2 for K_i in self.K])
         X = [gain_map.lift(K_i) for gain_map, K_i in zip(self._maps, K)]
+        solution = self._solution(self._descend(X, K, stopping, every_Q), stopping, start="near target")
         note = f"Started near the target, because {name} gave no usable start. {reason}"
-        return self._descend(X, K, max_steps, every_Q, start="near target", notes=[note])
+        return replace(solution, notes=[note, *solution.notes])
 
-    def _descend(
-        self, X: Any, K: Any, max_steps: int, every_Q: bool, start: str, notes: Sequence[str] = ()
-    ) -> Solution:
-        """Run Algorithm 2 or 4. The result names its ``start``, and begins with these ``notes``."""
-        values = self._values(X)
-        gains = self._gains(K)
-        notes = list(notes)
-        if not self._is_stable(gains):
-            raise InputError("The starting gains K do not stabilize the plant; start nearer to the target.")
+    def _descend(self, X: list[Array], K: list[Array], stopping: Stopping, every_Q: bool) -> _Run:
+        """The loop of Algorithm 2 or 4."""
+        history = [self._record(X, K, every_Q)]
+        notes = []
+        try:
+            if not stopping.is_asked_for:
+                check_arrival("beta", self._beta, self._maps, self._gradient, self._errors(K), stopping.max_steps)
+            while not stopping.is_met(len(history) - 1, self._errors(K), has_arrived=not self._unconverged(K)):
+                X, stepped, jumped = self._step(X, K)  # X_i − β_i ∂‖e_i‖²/∂X_i
+                K = self._stabilized(stepped)
+                X = self.correct(X, K)  # 𝒢 of that
+                history.append(self._record(X, K, every_Q))  # Q_i, from the Riccati equation
 
-        history = [self._record(values, gains, every_Q)]
-        while self._unconverged(gains):
-            if len(history) > check.count(max_steps, "max_steps"):
-                raise ConvergenceError(self._beta_steps().ran_out(self._unconverged(gains)[0], max_steps), history)
-            try:
-                values, stepped = self.step(values, gains)  # X_i − β_i ∂‖e_i‖²/∂X_i
-                gains = self._stabilized(stepped)
-                values = self.correct(values, gains)  # 𝒢 of that
-            except StepSizeError as error:
-                error.history = history
-                raise
-            if gains is not stepped:
-                notes.append(f"Step {len(history)} was lengthened to stay stable.")
-            history.append(self._record(values, gains, every_Q))
+                notes += [jump_note("beta", i, len(history) - 1) for i in jumped]
+                if K is not stepped:
+                    notes.append(f"Step {len(history) - 1} was lengthened to stay stable.")
+        except StepSizeError as error:
+            error.history = history
+            raise
         if not every_Q:
-            history[-1] = self._record(values, gains, with_Q=True)
+            history[-1] = self._record(X, K, with_Q=True)
+        return _Run(history, notes)
 
-        # The costs are for the target itself, not for the last iterate a rounding error away.
-        values = [gain_map.project(values[i], self.K[i]) for i, gain_map in enumerate(self._maps)]
-        Q = self.costs(values, self.K)
-        F = check.feedback(self.K, self._C)
+    def _step(self, X: list[Array], K: list[Array]) -> tuple[list[Array], list[Array], list[int]]:
+        """`step`, and the players who jumped to their targets in it."""
+        X, K = list(X), list(K)
+        jumped = []
+        for i in self._unconverged(K):
+            stepped = self._maps[i].step(X[i], K[i] - self.K[i], self._beta[i], self._gradient)
+            if stepped is None:
+                raise descent_steps("beta", self._beta, self._maps, self._gradient).failure(i)
+            X[i] = stepped.X
+            K[i] = self.K[i] + stepped.error
+            if stepped.is_a_jump:
+                jumped.append(i)
+        return X, K, jumped
+
+    def _solution(self, run: _Run, stopping: Stopping, start: str) -> Solution:
+        """The costs that a run ends with, and their certificate at the targets."""
+        last = run.history[-1]
+        has_arrived = not self._unconverged(last.K)
+        if stopping.is_asked_for:
+            X, Q = last.X, self.costs(last.X, last.K)
+        elif has_arrived:  # the costs are for the target itself, not for the last iterate a rounding error away
+            X, Q = self._at_the_target(last.X)
+        else:
+            raise ran_out(stopping.max_steps, run.history)
         return Solution(
             Q=Q,
             R=self.R,
-            X=values,
+            X=X,
             K=self.K,
             C=self._C,
-            certificate=self._dynamics.certify(F, Q, self.R, self._tolerance),
+            certificate=self._certify(Q),
             method=self._dynamics.method,
             plant=self._dynamics.plant,
-            history=history,
+            history=run.history,
             start=start,
-            notes=notes,
+            notes=run.notes + stopping.notes(len(run.history) - 1, self._errors(last.K), has_arrived),
             regressions=list(self._dynamics.regressions),
             B_estimate=self._dynamics.B_estimate,
         )
+
+    def _at_the_target(self, X: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        """The nearest X that gives the target gains, and its costs."""
+        values = [gain_map.project(X_i, K_i) for gain_map, X_i, K_i in zip(self._maps, X, self.K)]
+        return values, self.costs(values, self.K)
+
+    def _certify(self, Q: Sequence[Array]) -> Certificate:
+        return self._dynamics.certify(check.feedback(self.K, self._C), Q, self.R, self._tolerance)
+
+    def _certificate_at_the_target(self, solution: Solution) -> Certificate:
+        """That of the run if it had gone on to the end. It judges the start and the data, and not an early stop."""
+        if not self._unconverged(solution.history[-1].K):
+            return solution.certificate
+        return self._certify(self._at_the_target(solution.X)[1])
+
+    def _start_is_to_blame(self, certificate: Certificate) -> bool:
+        """Whether a certificate fails through the start. With data, the smallest X shows what error is their own."""
+        if certificate.is_nash or certificate.data_error is None:
+            return not certificate.is_nash
+        _, Q = self._at_the_target([np.zeros((len(B_i), len(B_i))) for B_i in self.B])
+        return _total_error(certificate) > _FAR_WORSE * _total_error(self._certify(Q))
+
+    def _caveats(self, solution: Solution) -> list[str]:
+        return self._dynamics.caveats(self._certificate_at_the_target(solution))
 
     def _corrected(self, i: int, X_i: Array, K_i: Array) -> Array:
         alpha = self._alpha[i]
@@ -352,11 +422,8 @@ class Stages:
         if corrected is None:
             rates = [gain_map.correction_rates() for gain_map in self._maps]
             steps = FixedSteps("alpha", self._alpha, rates, range(len(rates)), "the exact projection")
-            raise StepSizeError(steps.failure(i, MOST_CORRECTION_STEPS))
+            raise steps.failure(i, MOST_CORRECTION_STEPS)
         return corrected
-
-    def _beta_steps(self) -> FixedSteps:
-        return descent_steps("beta", self._beta, self._maps, self._gradient)
 
     def _stabilized(self, K: list[Array]) -> list[Array]:
         """K itself if it is stable; otherwise the first stable point on halving its distance to the target."""
@@ -378,8 +445,11 @@ class Stages:
                 players.append(i)
         return players
 
+    def _errors(self, K: Sequence[Array]) -> list[Array]:
+        return [K_i - target for K_i, target in zip(K, self.K)]
+
     def _record(self, X: list[Array], K: list[Array], with_Q: bool) -> Step:
-        errors = np.array([norm(K_i - target) for K_i, target in zip(K, self.K)])
+        errors = np.array([norm(error) for error in self._errors(K)])
         return Step(K, X, self.costs(X, K) if with_Q else None, errors)
 
     def _values(self, X: Any) -> list[Array]:
@@ -388,3 +458,8 @@ class Stages:
 
     def _gains(self, K: Any) -> list[Array]:
         return check.gains(K, [len(K_i) for K_i in self.K], self._C)
+
+
+def _total_error(certificate: Certificate) -> float:
+    assert certificate.data_error is not None
+    return float(np.max(certificate.gain_error + certificate.data_error))

@@ -51,7 +51,7 @@ def regression_quality(recording: Any, interval: float | None = None) -> Regress
 
 def quadratic_recordings(recording: Any) -> list[Recording]:
     """The recordings as a list, checked to suit the paper's regression."""
-    recordings = as_recordings(recording)
+    recordings = as_recordings(recording, is_exact=True)
     if any(each.discrete for each in recordings):
         raise InputError(
             "The paper's regression is in continuous time, and this recording is of a discrete plant. "

@@ -1,134 +1,34 @@
-"""The distributed procedure: one agent, and how the problem is shared among agents."""
+"""The distributed procedure: how the problem is shared among agents, and their answers are joined."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
 from .._base import errors
-from .._base.errors import ConvergenceError, InputError, StepSizeError, warn_about_data
-from .._base.linalg import Array, norm, right_inverse
+from .._base.errors import InputError, StepSizeError, warn_about_data
+from .._base.linalg import Array
 from .._base.tasks import run_tasks
 from .._game.certificate import Certificate
-from .._game.game import implied_state_weights
 from .._game.solution import Solution, Step
 from .._signals.recording import as_recordings
+from .agent import Agent
 from .agreement import Report, disagreement
-from .data_dynamics import DataDynamics, stable_data_loop
-from .fixed_steps import MOST_STEPS
-from .gain_map import GainMap, descent_steps
+from .fixed_steps import MOST_STEPS, FixedSteps
+from .poor_data import TAKE_TURNS
+from .stopping import Stopping
 
 Groups = list[list[int]]
 _FAILURE_KINDS = {
+    errors.StepSizeError: errors.AgentStepSizeError,
     errors.ExcitationError: errors.AgentExcitationError,
     errors.NoSolutionError: errors.AgentNoSolutionError,
     errors.InputError: errors.AgentInputError,
     errors.ConvergenceError: errors.AgentConvergenceError,
     Exception: errors.AgentError,
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Agent:
-    """All that one agent knows: its own players' matrices, and a recording of x and their inputs.
-
-    To the agent, the other players' feedback is part of the plant. It estimates B_i, starts at X_i = 0 and repeats
-
-        X_i ← X_i − γ_i (B_i R_ii⁻¹ e_i + transpose),   e_i = R_ii⁻¹B_iᵀX_i − K_i C_i.
-
-    Parameters
-    ----------
-    recording : a Recording, a list of them, or a function without arguments that loads either.
-    C, K, R, gamma : as in `solve_distributed`, with one entry per player that this agent serves.
-    interval, max_steps, tolerance : as in `solve_model_free`.
-    players : those players' indices in the whole game, used in messages only.
-    """
-
-    recording: Any
-    C: Any
-    K: Any
-    R: Any = None
-    gamma: Any = None
-    interval: float | None = None
-    max_steps: int = MOST_STEPS
-    tolerance: float | None = None
-    players: Sequence[int] = ()
-
-    def solve(self) -> Solution:
-        """Return the costs of this agent's players, for the caller to judge by their certificate.
-
-        Raises
-        ------
-        ExcitationError, InputError, NoSolutionError, ConvergenceError
-            As in `solve_model_free`.
-        """
-        return self._report().solution
-
-    def _report(self) -> Report:
-        """The agent's solution, with the closed loop that it learned."""
-        recording = self.recording() if callable(self.recording) else self.recording
-        data = DataDynamics(recording, self.C, self.interval, self.players)
-        K, F, pole = stable_data_loop(data, self.K)
-        tolerance = data.tolerance if self.tolerance is None else check.positive(self.tolerance, "tolerance")
-        R = check.input_weights(self.R, data.input_sizes)
-        gamma = check.step_sizes(self.gamma, "gamma", len(F))
-
-        # The agent aims at the whole of F_i = K_i C_i, so its maps have C = I and need no correction.
-        identity = np.eye(len(data.scale))
-        maps: list[GainMap] = []
-        for i, player in enumerate(self.players or range(len(F))):
-            maps.append(GainMap(data.B[i], identity, F[i], R[i][i], pole, tolerance, player))
-            R[i][i] = maps[i].R  # chosen there, if it was left open
-
-        history = self._descend(data, F, R, maps, gamma)
-        X = list(history[-1].X)
-        Q = implied_state_weights(data.loop(F), F, R, X)  # −A_clᵀX_i − X_i A_cl − Σ_j F_jᵀR_ij F_j
-        certificate = data.certify(F, Q, R, tolerance)
-        solution = Solution(
-            Q=Q,
-            R=R,
-            X=X,
-            K=K,
-            C=data.C,
-            certificate=certificate,
-            method="Agent.solve",
-            history=history,
-            start="zero",
-            notes=data.caveats(certificate),
-            regressions=data.regressions,
-            B_estimate=data.B_estimate,
-        )
-        return Report(solution, data.loop(F).matrix, data.loop_error(F))
-
-    def _descend(
-        self, data: DataDynamics, F: list[Array], R: check.Table, maps: list[GainMap], gamma: list[float | None]
-    ) -> list[Step]:
-        """Every iterate of the descent from X_i = 0 to B_iᵀX_i = R_ii F_i."""
-        n = len(data.scale)
-        X = [np.zeros((n, n)) for _ in F]
-        errors = [gain_map.reachable(-F_i) for gain_map, F_i in zip(maps, F)]  # e_i at X_i = 0
-        history = [_record(data, F, R, X, errors)]
-        while unconverged := [i for i, error in enumerate(errors) if norm(error) > maps[i].negligible]:
-            if len(history) > check.count(self.max_steps, "max_steps"):
-                steps = descent_steps("gamma", gamma, maps, "exact")
-                raise ConvergenceError(steps.ran_out(unconverged[0], self.max_steps), history)
-            for i in unconverged:
-                stepped = maps[i].step(X[i], errors[i], gamma[i], "exact")
-                if stepped is None:
-                    raise StepSizeError(descent_steps("gamma", gamma, maps, "exact").failure(i), history)
-                X[i], errors[i] = stepped
-            history.append(_record(data, F, R, X, errors))
-        return history
-
-
-def _record(data: DataDynamics, targets: list[Array], R: check.Table, X: list[Array], errors: list[Array]) -> Step:
-    """The iterate whose feedback is off its targets by these errors."""
-    F = [target + error for target, error in zip(targets, errors)]
-    K = [F_i @ right_inverse(C_i) for F_i, C_i in zip(F, data.C)]
-    Q = implied_state_weights(data.loop(F), F, R, X)
-    return Step(K, list(X), Q, np.array([norm(error) for error in errors]))
 
 
 def solve_distributed(
@@ -144,6 +44,8 @@ def solve_distributed(
     max_steps: int = MOST_STEPS,
     tolerance: float | None = None,
     progress: bool = True,
+    steps: int | None = None,
+    delta: Any = None,
 ) -> Solution:
     """Find costs with one `Agent` per player, each seeing only its own C_i, K_i, R_ii and recording.
 
@@ -159,13 +61,13 @@ def solve_distributed(
     gamma : step size, one number or one per player. None uses a line search.
     executor : a `concurrent.futures` executor or a Dask ``Client``. None runs in this process.
     groups : the indices of each agent's players, such as ``[[0, 1], [2]]``. None is one agent per player.
-    interval, max_steps, tolerance : as in `solve_model_free`.
+    interval, max_steps, tolerance, steps, delta : as in `solve_model_free`. Each agent stops by its own errors.
     progress : show a bar if the run takes more than two seconds.
 
     Raises
     ------
     InputError
-        For bad shapes or groups.
+        For bad shapes or groups, or agents that were given one and the same stretch of a run.
     AgentError
         If an agent fails. It names the agent and carries the others' solutions.
 
@@ -174,6 +76,7 @@ def solve_distributed(
     DataWarning
         If the data fit too badly to certify the answer, or if the agents disagree on the closed loop. Gains that
         are rounded to two decimals usually make them: give all the digits, or the tolerance that the warning names.
+        Also for what a loader dropped on its worker, which ``notes`` keeps too.
     """
     gains = check.per_player(K, "K")
     members = checked_groups(groups, len(gains))
@@ -184,7 +87,8 @@ def solve_distributed(
     inputs = [1 if np.ndim(K_i) < 2 and len(C_i) > 1 else None for K_i, C_i in zip(gains, outputs)]
     gains = check.gains(gains, inputs, outputs)
     weights = check.input_weights(R, [len(K_i) for K_i in gains])
-    steps = check.step_sizes(gamma, "gamma", len(gains))
+    sizes = check.step_sizes(gamma, "gamma", len(gains))
+    stopping = Stopping.of(max_steps, steps, delta, len(gains))
     agents = []
     for recording, group in zip(recordings, members):
         _check_share(recording, group, weights, [len(gains[i]) for i in group])
@@ -193,17 +97,23 @@ def solve_distributed(
             C=[outputs[i] for i in group],
             K=[gains[i] for i in group],
             R=[[weights[i][j] for j in group] for i in group],
-            gamma=[steps[i] for i in group],
+            gamma=[sizes[i] for i in group],
             interval=interval,
             max_steps=max_steps,
             tolerance=tolerance,
             players=group,
+            steps=steps,
+            delta=None if stopping.delta is None else [stopping.delta[i] for i in group],
         )
         agents.append(agent)
+    _check_turns(recordings)
     outcomes = run_tasks([agent._report for agent in agents], executor, "agents", progress)
-    solution = _merged(_successes(outcomes, members), members, weights)
-    warn_about_data(solution.notes)
-    return solution
+    reports = _successes(outcomes, members, max_steps)
+    disputed, disputes = disagreement(reports)
+    if executor is not None:  # a worker's own warnings may not reach the caller
+        warn_about_data(_by_agent([report.of_loading for report in reports]))
+    warn_about_data(disputes + _by_agent([report.warnings for report in reports]))
+    return _merged([report.solution for report in reports], members, weights, disputed, disputes)
 
 
 def checked_groups(groups: Any, players: int) -> Groups:
@@ -241,20 +151,37 @@ def _check_share(recording: Any, group: list[int], R: check.OpenTable, inputs: l
                 )
 
 
+def _check_turns(recordings: Sequence[Any]) -> None:
+    """Refuse agents with the same samples of x. Both probed then, and neither has the other's probing."""
+    at_hand = [(k, as_recordings(each)) for k, each in enumerate(recordings) if not callable(each)]
+    for (a, first), (b, second) in combinations(at_hand, 2):
+        if len(first) == len(second) and all(np.array_equal(own.x, other.x) for own, other in zip(first, second)):
+            raise InputError(
+                f"Agents {a + 1} and {b + 1} have recorded the same run, so they probed at once, or one of them not "
+                f"at all. {TAKE_TURNS} For one run in which all probed, use solve_model_free."
+            )
+
+
 def _names(group: list[int]) -> str:
     return ", ".join(str(i + 1) for i in group)
 
 
-def _successes(outcomes: Sequence[Report | Exception], groups: Groups) -> list[Report]:
+def _successes(outcomes: Sequence[Report | Exception], groups: Groups, max_steps: int) -> list[Report]:
     """The agents' reports. If any agent failed, raise an `AgentError` that carries the others' solutions."""
     results = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Report)}
     failures = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, BaseException)}
     if not failures:
         return list(results.values())
-    lines = [
-        f"Agent {k + 1} (recordings[{k}], player {_names(groups[k])}) failed with {type(cause).__name__}: {cause}"
-        for k, cause in failures.items()
-    ]
+    lines = []
+    of_steps = {k: cause for k, cause in failures.items() if isinstance(cause, StepSizeError)}
+    for k, cause in failures.items():
+        text = of_steps[k].cause if k in of_steps else cause  # an agent's own advice on gamma could fail the others
+        lines.append(
+            f"Agent {k + 1} (recordings[{k}], player {_names(groups[k])}) failed with {type(cause).__name__}: {text}"
+        )
+    if of_steps:
+        known = [report.steps for report in results.values()] + [cause.steps for cause in of_steps.values()]
+        lines.append(FixedSteps.joined(known, sum(map(len, groups))).advice(max(max_steps, MOST_STEPS)))
     lines.append(f"The solutions of the {len(results)} other agent(s) are in this error's .results.")
     shared_causes = [cause for cause in _FAILURE_KINDS if all(isinstance(each, cause) for each in failures.values())]
     error = _FAILURE_KINDS[shared_causes[0]]("\n".join(lines))
@@ -266,10 +193,14 @@ def _successes(outcomes: Sequence[Report | Exception], groups: Groups) -> list[R
     raise error from first
 
 
-def _merged(reports: list[Report], groups: Groups, R: check.OpenTable) -> Solution:
-    """One solution for all players, from the agents' reports."""
-    parts = [report.solution for report in reports]
-    disputed, notes = disagreement(reports)
+def _by_agent(notes: Sequence[Sequence[str]]) -> list[str]:
+    return [f"Agent {k + 1}: {note}" for k, own in enumerate(notes) for note in own]
+
+
+def _merged(
+    parts: list[Solution], groups: Groups, R: check.OpenTable, disputed: list[Array], disputes: list[str]
+) -> Solution:
+    """One solution for all players, from the agents' own and from their `disagreement`."""
     order = np.argsort([i for group in groups for i in group])
 
     def gathered(sources: Sequence[Any], field: str) -> list[Any]:
@@ -305,7 +236,7 @@ def _merged(reports: list[Report], groups: Groups, R: check.OpenTable) -> Soluti
         method="solve_distributed",
         history=[merged_step(s) for s in range(max(len(part.history) for part in parts))],
         start="zero",
-        notes=notes + [f"Agent {k + 1}: {note}" for k, part in enumerate(parts) for note in part.notes],
+        notes=disputes + _by_agent([part.notes for part in parts]),
         regressions=[part.regressions[0] for part in parts],
         B_estimate=gathered(parts, "B_estimate"),
     )

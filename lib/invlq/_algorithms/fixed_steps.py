@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.errors import ConvergenceError, StepSizeError
 from .._base.linalg import Array
 
 CONVERGED = 1e-11  # relative gain error at which a descent stops
@@ -27,28 +28,32 @@ class FixedSteps(NamedTuple):
     players: Sequence[int]
     without_them: str = "a line search"
 
-    def failure(self, i: int, most_steps: int = MOST_STEPS) -> str:
+    @classmethod
+    def joined(cls, parts: Sequence["FixedSteps"], players: int) -> "FixedSteps":
+        """Those of the whole game, from those of its agents. A player that is in no part has no rates."""
+        sizes: list[float | None] = [None] * players
+        rates = [np.zeros(0)] * players
+        for part in parts:
+            for k, player in enumerate(part.players):
+                sizes[player], rates[player] = part.sizes[k], part.rates[k]
+        return cls(parts[0].name, sizes, rates, range(players))
+
+    def failure(self, i: int, most_steps: int = MOST_STEPS) -> StepSizeError:
         """What is wrong with entry i of the sizes, and which would converge within so many steps."""
         size, rates = self.sizes[i], self.rates[i]
         assert size is not None
         if size * rates.max() >= 2:
             verdict = "diverges"
         elif size > _fastest(rates):
-            verdict = "is too large to settle"
+            verdict = f"is too large to settle within {most_steps} steps"
         else:
-            verdict = "is too small"
+            verdict = f"is too small to arrive within {most_steps} steps"
         cause = f"The fixed step {self.name} = {size:g} {verdict} for player {self.players[i] + 1}."
-        return f"{cause} {self._advice(most_steps)}"
+        error = StepSizeError(f"{cause} {self.advice(most_steps)}")
+        error.cause, error.steps = cause, self
+        return error
 
-    def ran_out(self, i: int, max_steps: int) -> str:
-        """That entry i is short of its target after the last step, and what to do."""
-        text = f"The gains are not reached after {max_steps} steps."
-        size = self.sizes[i]
-        if size is None or _converges(size, self.rates[i], MOST_STEPS):
-            return f"{text} Raise max_steps."
-        return f"{text} {self.failure(i, max_steps)}"
-
-    def _advice(self, most_steps: int) -> str:
+    def advice(self, most_steps: int) -> str:
         """Sizes for all players at once, since advice for one alone could fail the next."""
         otherwise = f"{self.name}=None for {self.without_them}"
         of_all = np.concatenate(self.rates)
@@ -62,21 +67,22 @@ class FixedSteps(NamedTuple):
         return f"No fixed step is sure to converge in {most_steps} steps here. Use {otherwise}."
 
 
+def ran_out(max_steps: int, history: Sequence[object]) -> ConvergenceError:
+    """For a descent that is short of its target after the last step, though its step size would arrive."""
+    return ConvergenceError(f"The gains are not reached after {max_steps} steps. Raise max_steps.", history)
+
+
 def _fastest(rates: Array) -> float:
     return float(2 / (rates.min() + rates.max()))
 
 
 def _fast_enough(rates: Array, most_steps: int) -> float | None:
     """The fastest step size as it is printed, or None if even that takes too many steps."""
-    if rates.min() <= 0:
+    if not len(rates) or rates.min() <= 0:
         return None
     size = _rounded_down(_fastest(rates))
-    return size if _converges(size, rates, most_steps) else None
-
-
-def _converges(size: float, rates: Array, most_steps: int) -> bool:
     left_by_a_step = np.abs(1 - size * rates).max()
-    return bool(left_by_a_step <= _SHRINKING ** (1 / most_steps))
+    return size if left_by_a_step <= _SHRINKING ** (1 / most_steps) else None
 
 
 def _rounded_down(value: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -10,11 +11,19 @@ from .._base.errors import StepSizeError
 from .._base.linalg import Array, column_norms, norm, right_inverse, sym
 from .._game.units import gain_sizes, noticeable_gain, relative_error
 from .._inverse.values import Values
-from .fixed_steps import CONVERGED, FixedSteps
+from .fixed_steps import CONVERGED, MOST_STEPS, FixedSteps
 
 _CORRECTED = 1e-13  # relative slope at which the correction stops
 _GROWN = 4.0  # times the first ‖B d‖; the slope of a correction that converges stays below twice that
 MOST_CORRECTION_STEPS = 100_000  # about a second; a step size that needs more has stalled
+
+
+class Stepped(NamedTuple):
+    """The new X and its error e. ``is_a_jump`` is whether the preconditioned step stood in for the gradient's."""
+
+    X: Array
+    error: Array
+    is_a_jump: bool = False
 
 
 class GainMap:
@@ -90,23 +99,36 @@ class GainMap:
 
     def correction_rates(self) -> Array:
         """The least and the largest rate of the correction. They are sums of two eigenvalues of B Bᵀ."""
+        if not self.B.any():
+            return np.zeros(0)
         squares = la.svdvals(self.B.T @ la.orth(self.B)) ** 2  # those that are not zero
         reaches_every_state = len(squares) == len(self.B)
         least = 2 * squares[-1] if reaches_every_state else squares[-1]
         return np.array([least, 2 * squares[0]])
 
-    def descent_rates(self, gradient: str) -> Array:
-        """The eigenvalues of the map from a reachable error e to what a step of unit size takes off it."""
-        shape = (len(self.R), len(self.C))
-        changes = []
-        basis = la.null_space(self._constraint_normals.T).T
-        for error in basis:
-            slope = self._slope(error.reshape(shape), gradient)
-            changes.append(self.gain(slope).ravel())
-        return np.linalg.eigvalsh(sym(basis @ np.transpose(changes)))
+    def descent_modes(self, gradient: str) -> tuple[Array, Array]:
+        """The map from a reachable error e to what a step of unit size takes off it, by its eigenvalues and vectors.
 
-    def step(self, X: Array, error: Array, size: float | None, gradient: str) -> tuple[Array, Array] | None:
-        """One descent step on ‖e‖²: the new X and its error e. None if the step diverges."""
+        The eigenvalues are the rates of the descent. The vectors are flattened errors, as columns.
+        """
+        shape = (len(self.R), len(self.C))
+        basis = la.null_space(self._constraint_normals.T)
+        changes = np.zeros_like(basis)
+        for k, error in enumerate(basis.T):
+            changes[:, k] = self.gain(self._slope(error.reshape(shape), gradient)).ravel()
+        rates, vectors = np.linalg.eigh(sym(basis.T @ changes))
+        return rates, basis @ vectors
+
+    def is_too_slow(self, error: Array, size: float, gradient: str, steps: int) -> bool:
+        """Whether more than a negligible part of this error outlasts so many steps, though it does not grow."""
+        rates, modes = self.descent_modes(gradient)
+        shrinks = (rates > 0) & (size * rates < 2)
+        share_left = np.abs(1 - size * rates[shrinks]) ** steps
+        left = modes[:, shrinks] @ (share_left * (error.ravel() @ modes[:, shrinks]))
+        return norm(left.reshape(error.shape) @ self.C) > self.negligible
+
+    def step(self, X: Array, error: Array, size: float | None, gradient: str) -> Stepped | None:
+        """One descent step on ‖e‖². None if the step diverges."""
         slope = self._slope(error, gradient)
         change = self.reachable(self.gain(slope))  # of e, for a step of unit size
         best_size = float(np.sum(error * change)) / (norm(change) ** 2 or 1.0)  # minimizes ‖e − size · change‖
@@ -122,11 +144,11 @@ class GainMap:
         remaining = error - taken * change
         if is_searched and norm(remaining) > norm(error) / 2:
             # Steepest descent zigzags on a badly scaled problem; the preconditioned step does not.
-            return X - self.lift(error), np.zeros_like(error)
+            return Stepped(X - self.lift(error), np.zeros_like(error), is_a_jump=True)
         only_flips = np.array_equal(remaining, -error)
         if norm(remaining) > norm(error) or only_flips:
             return None
-        return X - taken * slope, remaining
+        return Stepped(X - taken * slope, remaining)
 
     def _slope(self, error: Array, gradient: str) -> Array:
         """The gradient of ‖e‖² in X, B R⁻¹e C⁺ᵀ + transpose. The paper's is 2 C⁺ᵀB R⁻¹e in every entry."""
@@ -139,5 +161,23 @@ class GainMap:
 
 def descent_steps(name: str, sizes: Sequence[float | None], maps: Sequence[GainMap], gradient: str) -> FixedSteps:
     """These players' step sizes with the rates of their descents, to say why one of them fails."""
-    rates = [gain_map.descent_rates(gradient) for gain_map in maps]
+    rates = [gain_map.descent_modes(gradient)[0] for gain_map in maps]
     return FixedSteps(name, sizes, rates, [gain_map.player for gain_map in maps])
+
+
+def check_arrival(
+    name: str,
+    sizes: Sequence[float | None],
+    maps: Sequence[GainMap],
+    gradient: str,
+    errors: Sequence[Array],
+    max_steps: int,
+) -> None:
+    """Refuse at once a fixed step whose rates show that it cannot remove these errors.
+
+    A low ``max_steps`` is not the step size's fault, so the run then goes ahead, and runs out.
+    """
+    most_steps = max(max_steps, MOST_STEPS)
+    for i, (size, gain_map) in enumerate(zip(sizes, maps)):
+        if size is not None and gain_map.is_too_slow(errors[i], size, gradient, most_steps):
+            raise descent_steps(name, sizes, maps, gradient).failure(i, most_steps)

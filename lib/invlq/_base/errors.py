@@ -41,7 +41,13 @@ class ConvergenceError(RuntimeError):
 
 
 class StepSizeError(ConvergenceError, InputError):
-    """A fixed step size diverges, which is both bad input and a failure to converge."""
+    """A fixed step size diverges or cannot arrive, which is both bad input and a failure to converge.
+
+    Where other sizes would do, ``cause`` is the message without its advice, and ``steps`` what that advice rests on.
+    """
+
+    cause: str = ""
+    steps: Any = None
 
 
 class AgentError(RuntimeError):
@@ -67,6 +73,10 @@ class AgentNoSolutionError(AgentError, NoSolutionError):
 
 
 class AgentConvergenceError(AgentError, ConvergenceError):
+    pass
+
+
+class AgentStepSizeError(AgentError, StepSizeError):
     pass
 
 

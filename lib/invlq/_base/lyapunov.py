@@ -16,6 +16,9 @@ NEAR_THE_BOUNDARY = 1e-7  # rounding moves a double pole, or one that a Riccati 
 class Loop(Protocol):
     """The map X ↦ A_clᵀX + X A_cl of one closed loop."""
 
+    @property
+    def is_stable(self) -> bool: ...
+
     def apply(self, X: Array) -> Array: ...
 
     def solve(self, W: Array) -> Array:

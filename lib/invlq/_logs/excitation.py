@@ -7,6 +7,7 @@ import numpy as np
 from .._base.errors import ExcitationError
 from .._base.linalg import Array, column_norms, first_true, norm, split_into
 from .._signals.recording import Recording
+from .._signals.sampling import READINGS_OF_KINKS
 
 _DEPENDENT = 1e-6  # logs are often rounded to about this share
 _MOST_SAMPLES = 50_000  # more would cost time and memory, and show no other rank
@@ -42,13 +43,15 @@ def check_excitation(recordings: Sequence[Recording], players: Sequence[int] = (
         if _smallest_direction(probe) < _DEPENDENT:
             raise ExcitationError(
                 f"No probing on player {i + 1}: its input, or a combination of its inputs, is a linear function of "
-                "the state, so A cannot be told from B. Add its own probing signal to each input."
+                "the state, so A cannot be told from B. Add its own probing signal to each input. If there is one, "
+                "it is too weak for these units: give it an amplitude like that of the feedback."
             )
         correlation = abs(np.sum(probe * next_probe)) / norm(probe) ** 2
         if is_smooth and len(probe) > _ENOUGH_FOR_CORRELATION and correlation < _WHITE_CORRELATION:
             raise ExcitationError(
                 f"No usable probing on player {i + 1}: its input differs from linear feedback only by what looks like "
-                "white noise. Add a probing signal, sample faster, or pass hold=True if the inputs are held."
+                "white noise. Add a probing signal, or sample faster. Or that is the probing, and it jumps at each "
+                f"sample, which puts kinks in the states. {READINGS_OF_KINKS}"
             )
     if _smallest_direction(np.hstack(probes)) < _DEPENDENT:
         direction = split_into(np.linalg.svd(np.hstack(probes), full_matrices=False)[2][-1], sizes, axis=0)

@@ -11,6 +11,7 @@ from .._base import checks as check
 from .._base.display import numbers
 from .._base.linalg import Array, column_space, least_squares, norm
 from .._game.plant import Plant
+from .._signals.sampling import READINGS_OF_KINKS
 from .bending import Bend, bend_of
 from .feedback_law import Law, Smoothed, smooth_share
 from .given_plant import plant_misfit
@@ -47,11 +48,12 @@ _JUMP, _LEAST_JUMP = 10, 0.05  # times the median error of a step, plus this sha
 def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str]:
     """A wrong flag for held inputs. ``windows`` are those of the corrected log."""
     sampling = windows.log.sampling
+    if was_flipped and sampling.hold:
+        return {"hold": f"The states have a kink at each sample, as if the inputs were held. {READINGS_OF_KINKS}"}
     if was_flipped:
-        actual, taken = ("held between samples", "smooth") if sampling.hold else ("smooth", "held")
         return {
-            "hold": f"The inputs are {actual}, but the recording takes them for {taken}, which shifts them by half a "
-            f"sample ({sampling.step / 2:.3g}). It needs hold={sampling.hold}." + REMEDY
+            "hold": "The inputs are smooth, but the recording takes them for held, which shifts them by half a "
+            f"sample ({sampling.step / 2:.3g}). It needs hold=False." + REMEDY
         }
     if sampling.dt is not None or (is_excited and can_test_lags(windows)):
         return {}

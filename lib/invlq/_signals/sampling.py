@@ -16,6 +16,13 @@ from .quadrature import node_values
 from .recording import Recording
 
 CLOCK_ERROR = 0.05  # share of a step, by which an even clock may be off
+# Each gives exact samples of some plant under held inputs. The plants differ, and no test on the log tells them apart.
+READINGS_OF_KINKS = (
+    "Three things leave such kinks, and the log cannot show which it was. For held inputs, as from a digital "
+    "controller, make the recording with hold=True. For stepwise probing over continuous feedback, record again with "
+    "smooth probing, such as a sum of sinusoids. For Euler steps, simulate again with expm, or with solve_ivp at "
+    "rtol=1e-10. In those two cases hold=True gives the costs of another plant."
+)
 
 
 @dataclass(frozen=True)
