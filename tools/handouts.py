@@ -3,6 +3,7 @@
 Usage: handouts.py FOLDER
 """
 
+import re
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,10 @@ With Python 3.11 or later, run these in this folder. Figures are saved in `figur
 """
 
 
+PAGES = ("api.md", "method.md", "logs.md", "data.md", "benchmarks.md")
+ON_SOLUTIONS = "Each solution is folded. Click it to open it.\n\n"
+
+
 def is_solution(cell: nbformat.NotebookNode) -> bool:
     return "solution" in cell.metadata.get("tags", [])
 
@@ -31,12 +36,34 @@ def handout(path: Path) -> nbformat.NotebookNode:
     notebook, cells = nbformat.read(path, 4), []
     for cell in notebook.cells:
         if not is_solution(cell):
+            cell.source = cell.source.replace(ON_SOLUTIONS, "")
             cell.source = cell.source.replace("](../docs/", "](docs/").replace("](../figures/", "](figures/")
             cells.append(cell)
         elif cell.cell_type == "code":
             cells.append(nbformat.v4.new_code_cell(id=cell.id))
     notebook.cells = cells
     return notebook
+
+
+def page(name: str) -> str:
+    """A page of the manual, with links that work beside the notebooks. The reference exists only on the site."""
+    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    return text.replace("](../notebooks/", "](../").replace(", or the [reference](reference.rst)", "")
+
+
+def write_lessons(folder: Path) -> None:
+    """The notebooks, their data, the manual, and the figures that either links to."""
+    shutil.copytree(NOTEBOOKS / "data", folder / "data", dirs_exist_ok=True)
+    for name in ("docs", "figures"):
+        (folder / name).mkdir(exist_ok=True)
+    for path in NOTEBOOKS.glob("*.ipynb"):
+        nbformat.write(handout(path), folder / path.name)
+    for name in PAGES:
+        (folder / "docs" / name).write_text(page(name), encoding="utf-8")
+    for path in [*folder.glob("*.ipynb"), *folder.glob("docs/*.md")]:
+        for name in re.findall(r"\]\((?:\.\./)?figures/([^)]+)\)", path.read_text(encoding="utf-8")):
+            for figure in (ROOT / "figures").glob(f"{Path(name).stem}.*"):
+                shutil.copy(figure, folder / "figures")
 
 
 def write_wheel(folder: Path) -> str:
@@ -54,10 +81,7 @@ def write_wheel(folder: Path) -> str:
 def write(folder: Path) -> None:
     if folder.resolve() in (ROOT.resolve(), NOTEBOOKS.resolve()):
         raise SystemExit("That would overwrite the course; choose another folder.")
-    shutil.copytree(NOTEBOOKS / "data", folder / "data", dirs_exist_ok=True)
-    for path in NOTEBOOKS.glob("*.ipynb"):
-        nbformat.write(handout(path), folder / path.name)
-    shutil.copytree(ROOT / "docs", folder / "docs", ignore=shutil.ignore_patterns("*.py", "*.rst"), dirs_exist_ok=True)
+    write_lessons(folder)
     shutil.copy(ROOT / "constraints.txt", folder)
     requirements = f"-c constraints.txt\n./{write_wheel(folder)}[notebooks]\n"
     (folder / "requirements.txt").write_text(requirements, encoding="utf-8")

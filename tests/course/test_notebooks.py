@@ -105,7 +105,17 @@ def test_every_assert_says_what_it_expected(path):
     """The message is read when the claim is false."""
     code = "\n".join(cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code")
     asserts = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Assert)]
-    assert all(node.msg and node.msg.value.startswith("expected: ") for node in asserts)
+    assert all(node.msg and ast.unparse(node.msg).lstrip("f'\"").startswith("expected: ") for node in asserts)
+
+
+def test_handouts_have_no_dead_link_and_no_word_of_solutions(tmp_path):
+    handouts.write_lessons(tmp_path)
+    texts = {path: path.read_text("utf-8") for path in tmp_path.glob("docs/*")}
+    for path in tmp_path.glob("*.ipynb"):
+        texts[path] = "\n".join(cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "markdown")
+    links = [path.parent / link for path in texts for link in re.findall(r"\]\(([\w./]+)[#)]", texts[path])]
+    assert tmp_path / "figures/figure_2b.png" in links and not [link for link in links if not link.exists()]
+    assert not any("is folded" in text for text in texts.values()) and not (tmp_path / "docs/map.md").exists()
 
 
 @pytest.mark.long
