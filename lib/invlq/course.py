@@ -3,17 +3,23 @@
 import ast
 import difflib
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from . import examples, plots
+from ._base import checks as check
 from ._base.display import Folded
 from ._base.errors import InputError, require
 from ._files.matlab_models import load_mat
 
-__all__ = ["Figures", "example", "folded", "parse", "project_folder", "start"]
+__all__ = ["Figures", "example", "folded", "outcome", "parse", "project_folder", "start", "step_sizes"]
 
 _FIRST_LESSON = "00_start_here.ipynb"
+_CONVERGED = 1e-6  # of the first error
+_FALLS = 1 - 1e-13  # times the error before; an error that only flips its sign can round below that one
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -80,6 +86,44 @@ def example(model: Any, paper: int) -> examples.Example:
     if found.plant.dt is not None:
         raise InputError(f"{model} is in discrete time, and the paper's algorithms are not. Use invlq.solve.")
     return found
+
+
+def step_sizes(given: Any, safe: Sequence[float], name: str) -> list[float]:
+    """A step size for each player, from a notebook's parameter: the given one, or the safe one in place of None.
+
+    Raises
+    ------
+    InputError
+        For a step size of zero or below, or a list of another length than ``safe``.
+
+    Examples
+    --------
+    >>> step_sizes("[0.3, None]", safe=[0.6, 0.6], name="beta")
+    [0.3, 0.6]
+    """
+    sizes = check.step_sizes(parse(given), name, len(safe))
+    return [float(default if size is None else size) for size, default in zip(sizes, safe)]
+
+
+def outcome(errors: Any) -> str:
+    """Whether a descent converged, is slow or diverges, from its errors: a row for each step, and a column per player.
+
+    Examples
+    --------
+    >>> outcome([[1, 2], [0.5, 1]])
+    'Your run is slow: after 1 step(s) the error has gone from 2 to 1. Take more steps, or another step size.'
+    """
+    errors = np.asarray(errors, dtype=float)
+    if len(errors) < 2:
+        return "Your run has taken no step."
+    first, before, last = errors[0], errors[-2], errors[-1]
+    change = f"after {len(errors) - 1} step(s) the error has gone from {first.max():.2g} to {last.max():.2g}"
+    has_converged = last <= _CONVERGED * max(first.max(), _CONVERGED)
+    if has_converged.all():
+        return f"Your run converged: {change}."
+    if np.all(has_converged | (last < _FALLS * before)):
+        return f"Your run is slow: {change}. Take more steps, or another step size."
+    return f"Your run diverges: {change}, and is not falling. Take a smaller step size."
 
 
 def folded(*results: Any) -> Folded:

@@ -91,7 +91,7 @@ def test_slider_redraws_the_plot_and_solutions_are_folded(lab, page):
     assert plot.get_attribute("src").startswith("data:image/png")
     assert not page.locator("mjx-merror").count()
 
-    answer = page.locator(".jp-OutputArea").get_by_text("The fixed step beta = 1.1 diverges")
+    answer = page.locator(".jp-OutputArea").get_by_text("The fixed step beta = 8.5 diverges")
     expect(page.locator(".jp-OutputArea details")).to_have_count(2, timeout=PATIENCE)
     expect(answer).to_be_hidden()
     page.get_by_text("The solution's output").first.click()

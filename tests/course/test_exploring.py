@@ -121,8 +121,8 @@ def test_a_lessons_functions_can_be_copied_elsewhere(path):
 
 
 FROM_A_NEW_CELL = {
-    "02": "found = plain_method(own_game)[0][-1]",
-    "03": "found = plain_method(own_game, own_runs)[0][-1]",
+    "02": "found = algorithm_2(own_game, stable_start(own_game), own_alpha, own_beta, 40)[0][-1]",
+    "03": "found = algorithm_4(own_game, own_maps, stable_start(own_game, own_maps), own_alpha, own_beta, 40)[0][-1]",
     "04": """
 found = []
 for runs, player in zip(data, own_players):
@@ -148,9 +148,9 @@ def test_a_typed_game_from_a_new_cell_and_then_the_exercises(path, tmp_path):
                 assert notebook.run(k).shown == first[k].shown
 
 
-def retyped(old, new):
+def retyped(old, new, cell_with="\ntarget = "):
     def edit(cells):
-        (cell,) = [cell for cell in cells if cell.source.startswith("plant = ")]
+        (cell,) = [cell for cell in cells if cell_with in cell.source]
         assert old in cell.source
         cell.source = cell.source.replace(old, new)
         return cells
@@ -174,6 +174,7 @@ def retyped(old, new):
         (2, "R = [[1, 2]", "R = [[0.5, 2]"),
         (2, "B=[[1, 0]", "B=[[2, 0]"),
         (3, "R = [1, 1]", "R = [2, 1]"),
+        (3, "B=[[0, 1, 0]", "B=[[0, 1, 3]"),
         (4, "[4, 3, 2]", "[1, 1, 1]"),
     ],
 )
@@ -181,6 +182,58 @@ def test_other_numbers_in_the_first_cell_run_through(number, old, new, tmp_path)
     with opened(NOTEBOOKS[number], tmp_path, retyped(old, new)) as notebook:
         shown = [notebook.run(k).shown for k in notebook.cells]
     assert any("agrees with the paper" in each for each in shown)
+
+
+def run_all(number, folder, *edits):
+    """What was printed, and the last thing that was shown."""
+    with opened(NOTEBOOKS[number], folder, lambda cells: [edit(cells) for edit in edits][-1]) as notebook:
+        outputs = [notebook.run(k) for k in notebook.cells]
+    return "".join(output.printed for output in outputs), outputs[-1].shown
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("number", "old", "new"),
+    [
+        (2, "B=[[1, 0]", "B=[[1, 3]"),
+        (2, "C=[[1, 0]", "C=[[1, 2]"),
+        (3, "C=[[0, 1, 0]", "C=[[0, 1, 2]"),
+    ],
+)
+def test_without_a_stable_start_the_lesson_starts_near_the_targets(number, old, new, tmp_path):
+    text, last = run_all(number, tmp_path, retyped(old, new))
+    assert "so we start at" in text and last.startswith("Nash equilibrium")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("number", "old", "typed"),
+    [
+        (2, "lesson_beta = safe_beta(game)", "lesson_beta = [{0}, {0}]"),
+        (3, "= safe_steps(game, maps)\ngains", "= [0.45, 0.9], [{0}, {0}]\ngains"),
+        (4, "step_sizes = [safe_step([own], player)", "step_sizes = [{0} * player.R_ii.item() ** 2"),
+    ],
+)
+def test_a_typed_step_size_is_told_what_helps(number, old, typed, tmp_path):
+    def with_step(size):
+        return retyped(old, typed.format(size), cell_with=old)
+
+    with pytest.raises(AssertionError, match="smaller step size|γ below"):
+        run_all(number, tmp_path, with_step(1.2))
+    with pytest.raises(AssertionError, match="is slow.*more steps"):
+        run_all(number, tmp_path, with_step(0.1))
+    more_steps = retyped("steps=20)", "steps=200)", cell_with="outcome = ")
+    assert run_all(number, tmp_path, with_step(0.1), more_steps)[1].startswith("Nash equilibrium")
+
+
+@pytest.mark.long
+def test_a_game_that_one_turn_cannot_learn_goes_through_in_the_last_section(tmp_path):
+    """The closed loop is triangular with equal poles, so a turn leaves some states moving alike."""
+    with pytest.raises(AssertionError, match="type it into the last section"):
+        run_all(4, tmp_path, retyped("[[1, 0, 4], [0, -3, 2], [0, 5, -2]]", "[[-1, 0, 0], [0, 0, 0], [4, 5, -3]]"))
+    typed = "own_plant, own_target = invlq.Plant([[-1, 0, 0], [0, 0, 0], [4, 5, -3]], plant.B, plant.C), target"
+    text, last = run_all(4, tmp_path, retyped("own_plant, own_target = own.plant, own.K", typed, cell_with="own.plant"))
+    assert "designed experiments" in text and last.startswith("Nash equilibrium")
 
 
 @pytest.mark.long

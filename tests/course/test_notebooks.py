@@ -153,15 +153,15 @@ def test_the_papers_lessons_take_another_game(number, model, tmp_path):
     game = invlq.Game(invlq.Plant(case.plant.A, [np.hstack(case.plant.B), np.ones(4)]), [1, 2], R=1)
     invlq.save_mat(tmp_path / "own.mat", invlq.solve(game.plant, invlq.nash_equilibrium(game).K))
     text, certificate = own_game(number, tmp_path, model=model)
-    assert (tmp_path / f"figures/{number}_convergence.png").exists() and certificate.startswith("Nash equilibrium")
-    assert model == "own.mat" or "falls short" not in text
+    assert (tmp_path / f"figures/{number}_convergence.png").exists() and "Nash equilibrium: " in certificate
+    assert model == "own.mat" or "the library's" not in text
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("number", ["02", "03", "04"])
 def test_the_suggested_game_needs_no_help(number, tmp_path):
     text, certificate = own_game(number, tmp_path, with_a_typed_game)
-    assert "falls short" not in text and certificate.startswith("Nash equilibrium")
+    assert "Your run converged" in text and certificate.startswith("Nash equilibrium")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS[2:5], ids=lambda path: path.stem)
@@ -169,7 +169,8 @@ def test_the_papers_lessons_run_straight_to_the_papers_figure(path):
     cells = nbformat.read(path, 4).cells
     last = next(k for k, cell in enumerate(cells) if re.search('"figure_(1|2a|2b)"', cell.source))
     code = "\n".join(cell.source for cell in cells[:last] if cell.cell_type == "code")
-    assert not any(isinstance(node, ast.If | ast.IfExp | ast.Try) for node in ast.walk(ast.parse(code)))
+    steps = [node for node in ast.parse(code).body if not isinstance(node, ast.FunctionDef)]
+    assert not any(isinstance(node, ast.If | ast.IfExp | ast.Try) for step in steps for node in ast.walk(step))
 
 
 @pytest.mark.long
@@ -200,27 +201,40 @@ def test_a_typed_game_leaves_the_papers_figure_alone(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "steps",
+    ("number", "name", "sizes", "factor"),
     [
-        {"alpha": 0.01},
-        {"alpha": 1.98},
-        {"alpha": 5},
-        {"beta": 1e3},
-        {"alpha": [0.45, 0.9], "model": "random_game(4, 3)"},
+        ("02", "beta", (0.1, 0.4, 1.2, 1e9), lambda beta: 1 - 2 * beta),
+        ("03", "beta", (0.1, 0.4, 1.2, 1e9), lambda beta: 1 - 2 * beta),
+        ("04", "gamma", (0.01, 0.4, 5, 1e9), lambda gamma: 1 - 2 * gamma),
     ],
-    ids=str,
 )
-def test_steps_that_do_not_suit_end_in_one_sentence_and_the_librarys_run(steps, tmp_path):
-    text, certificate = own_game("02", tmp_path, **steps)
-    assert text.count("falls short") == 1 and certificate.startswith("Nash equilibrium")
+def test_the_saved_figure_is_the_run_that_was_asked_for(number, name, sizes, factor, tmp_path):
+    """In all three examples a step multiplies the first player's error by 1 − 2 times its size."""
+    saved = set()
+    with opened(NOTEBOOKS[int(number)], tmp_path, without_exercises, steps=25) as notebook:
+        for k in notebook.cells:
+            notebook.run(k)
+        drawing, last = list(notebook.cells)[-2:]
+        for size, word in zip(sizes, ["is slow", "converged", "diverges", "diverges"]):
+            notebook.names[name] = f"[{size}, None]" if number != "04" else [size, None, None]
+            drawn, answer = notebook.run(drawing), notebook.run(last)
+            errors = drawn.figures[0].axes[-1].lines[0].get_ydata()
+            assert errors[1:4] == pytest.approx(abs(factor(size)) * errors[:3], rel=1e-5)
+            assert f"Your run {word}" in drawn.printed and (len(errors) == 26 or size == 1e9)
+            assert ("the library's" in answer.printed) == (word != "converged") and "Nash equilibrium: " in answer.shown
+            saved.add((tmp_path / f"figures/{number}_convergence.png").read_bytes())
+        for size in (0, -1):
+            notebook.names[name] = size
+            with pytest.raises(invlq.InputError, match=f"{name}.*positive"):
+                notebook.run(drawing)
+    assert len(saved) == len(sizes)
 
 
 @pytest.mark.long
-def test_given_steps_are_the_ones_that_are_taken(tmp_path):
-    with opened(NOTEBOOKS[2], tmp_path, without_exercises, alpha="[0.3, None]", beta=0.4) as notebook:
-        text = "".join(notebook.run(k).printed for k in notebook.cells)
-    errors = [K[0].item() - 3 for K in notebook.names["own_gains"]]
-    assert "falls short" not in text and errors[1] == pytest.approx((1 - 2 * 0.4) * errors[0])
+@pytest.mark.parametrize(("number", "alpha"), [("02", 0.01), ("02", 1.98), ("02", 5), ("03", 5)])
+def test_a_correction_that_fails_is_told_and_the_librarys_answer_follows(number, alpha, tmp_path):
+    text, answer = own_game(number, tmp_path, alpha=alpha, model="paper_example(1)")
+    assert re.search("Only the start is drawn.*α_i.*the library's", text, re.DOTALL) and "Nash equilibrium: " in answer
 
 
 @pytest.mark.long

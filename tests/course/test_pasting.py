@@ -45,7 +45,8 @@ def test_model_based_method_with_three_players_and_outputs():
     lesson, C = pasted(2), np.diag([1.2, 0.9, 1])
     plant, K = Plant(THREE.plant.A, THREE.plant.B, [C] * 3), [K_i @ la.inv(C) for K_i in THREE.K]
     game = lesson.inverse_game(plant, K)
-    assert nash_error(plant, K, lesson.plain_method(game)[1][-1], game.R) < 1e-6
+    Q = lesson.algorithm_2(game, lesson.stable_start(game), lesson.safe_alpha(game), lesson.safe_beta(game), 40)[1][-1]
+    assert nash_error(plant, K, Q, game.R) < 1e-6
     with stops("the correction converges"):
         lesson.correct(lesson.inverse_game(Plant(-np.eye(2), [[1, 0]], [[1, 0]]), [1]), 0, np.ones((2, 2)), 1e-3)
     with stops("one input and one output"):
