@@ -135,3 +135,14 @@ def test_site_typesets_offline_unfolds_solutions_and_searches(site, page):
     page.goto(f"{site}search.html?q=infer_costs")
     expect(page.locator("#search-results a", has_text="invlq.infer_costs")).to_be_visible(timeout=PATIENCE)
     assert not outside
+
+
+def test_on_a_phone_a_wide_result_scrolls_by_itself(site, page):
+    page.set_viewport_size({"width": 390, "height": 800})
+    for path in sorted(SITE.glob("notebooks/*.html")):
+        page.goto(f"{site}notebooks/{path.name}")
+        page.wait_for_function("[...document.querySelectorAll('.math')].every(e => e.querySelector('mjx-container'))")
+        page.evaluate("document.querySelectorAll('details').forEach(e => e.open = true)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390, path.name
+        folded = page.locator(".cell_output details")
+        assert not folded.evaluate_all("all => all.some(e => e.scrollWidth > e.clientWidth + 1)"), path.name
