@@ -88,8 +88,10 @@ handouts: $(READY)
 	$(BIN)/python tools/handouts.py build/handouts
 
 # Refreshes the outputs stored in notebooks/. Sliders are dropped from them: they need a running kernel.
+# A busy machine can stall a cell's output, and nbconvert would store the cell without it after four seconds.
 notebooks: $(READY)
-	$(BIN)/jupyter nbconvert --execute --inplace --coalesce-streams --ExecutePreprocessor.record_timing=False $(NOTEBOOKS)
+	$(BIN)/jupyter nbconvert --execute --inplace --coalesce-streams --ExecutePreprocessor.record_timing=False \
+		--ExecutePreprocessor.iopub_timeout=300 --ExecutePreprocessor.raise_on_iopub_timeout=True $(NOTEBOOKS)
 	$(BIN)/jupyter nbconvert --inplace $(NOTEBOOKS) \
 		--TagRemovePreprocessor.enabled=True --TagRemovePreprocessor.remove_all_outputs_tags=skip-execution \
 		--ClearMetadataPreprocessor.enabled=True --ClearMetadataPreprocessor.clear_cell_metadata=False \

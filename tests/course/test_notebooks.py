@@ -304,6 +304,19 @@ def test_the_runner_outlasts_a_kernel_whose_output_stalls(tmp_path):
 
 
 @pytest.mark.long
+def test_stored_outputs_outlast_a_stall_too(tmp_path):
+    notebook = nbformat.read(NOTEBOOKS[0], 4)
+    late = "threading.Timer(5, print, ['late']).start()"
+    notebook.cells = [nbformat.v4.new_code_cell(STALLING + late)]
+    nbformat.write(notebook, tmp_path / "probe.ipynb")
+    dry_run = ["make", "--dry-run", "--old-file=.venv/ready", "notebooks", f"NOTEBOOKS={tmp_path / 'probe.ipynb'}"]
+    commands = subprocess.run(dry_run, cwd=handouts.ROOT, capture_output=True, text=True, check=True).stdout
+    arguments = re.search(r"jupyter (nbconvert --execute.*)", commands.replace("\\\n", " "))[1].split()
+    subprocess.run([sys.executable, "-m", *arguments], check=True, capture_output=True)
+    assert "late" in str(nbformat.read(tmp_path / "probe.ipynb", 4).cells[0].outputs)
+
+
+@pytest.mark.long
 def test_misspelt_parameter_stops_the_run(tmp_path):
     with pytest.raises(papermill.PapermillExecutionError, match="Did you mean states"):
         under_papermill("09", tmp_path, sates="[a, b]")
