@@ -18,7 +18,6 @@ from oracles import assert_all_close
 import invlq
 from invlq import course, examples, platoon
 
-COURSE, OPTIONAL = NOTEBOOKS[:6], NOTEBOOKS[6:]
 # Lists and booleans are given as text here and there, which is how `papermill -p` passes them.
 CHANGED = {
     "00": {"gains": "[4, 5]"},
@@ -67,7 +66,9 @@ def own_game(number, folder, edit=list, **parameters):
 
 
 @pytest.mark.parametrize(
-    "path", [*COURSE, *(pytest.param(path, marks=pytest.mark.long) for path in OPTIONAL)], ids=lambda path: path.stem
+    "path",
+    [path if path.stem == "02_model_based" else pytest.param(path, marks=pytest.mark.long) for path in NOTEBOOKS],
+    ids=lambda path: path.stem,
 )
 def test_runs_with_changed_parameters(path, tmp_path):
     under_papermill(path.name[:2], tmp_path, **CHANGED[path.name[:2]])
