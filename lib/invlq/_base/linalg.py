@@ -55,6 +55,11 @@ def least_squares(Z: Array, Y: Array) -> Array:
     return (np.linalg.lstsq(Z / scale, Y, rcond=_DEPENDENT_DATA)[0].T / scale).T
 
 
+def unexplained_by(Z: Array, Y: Array) -> Array:
+    """Y − Zθ for the θ of `least_squares`."""
+    return Y - Z @ least_squares(Z, Y)
+
+
 def column_space(Z: Array) -> Array:
     """An orthonormal basis of Z's columns, whatever their units."""
     U, singular, _ = np.linalg.svd(Z / column_norms(Z), full_matrices=False)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.errors import ExcitationError
-from .._base.linalg import EPS, Array, column_norms, least_squares
+from .._base.linalg import EPS, Array, column_norms, unexplained_by
 from .._logs.block_regression import BLOCKS, BlockRegression, has_independent_columns, predicted
 from .._logs.excitation import MORE_STATES
 from .._logs.log import Log
@@ -107,7 +107,7 @@ def stepwise_regression(log: Log) -> tuple[BlockRegression, list[str]]:
     # White probing that was not logged shows only in u itself. That is an instrument if the controller did not see
     # the sensor noise. If it did, the part of u that the noisy x does not explain is one.
     unseen = fitted(log.u[rows])
-    seen = fitted((log.u - log.x @ least_squares(log.x, log.u))[rows])
+    seen = fitted(unexplained_by(log.x, log.u)[rows])
     if log.has_probe or unseen is None or seen is None:
         raise ExcitationError(
             "The data cannot separate A from B: some combination of states and inputs moves no more than the sensor "

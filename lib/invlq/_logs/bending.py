@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from .._base.linalg import Array, column_spreads, least_squares
+from .._base.linalg import Array, column_spreads, unexplained_by
 from .block_regression import BLOCKS, BlockRegression, has_independent_columns
 from .windows import Windows, is_long_enough
 
@@ -36,7 +36,7 @@ def bend_of(windows: Windows) -> Bend | None:
     terms = windows.sums(np.clip(signals - signals.mean(axis=0), -limit, limit) * steps.duration)
     linear = np.hstack([windows.Z, windows.duration])
     # A signal of two levels is linear in its clipped self, and so can show no bend.
-    beyond_linear = terms - linear @ least_squares(linear, terms)
+    beyond_linear = unexplained_by(linear, terms)
     used = np.flatnonzero(column_spreads(beyond_linear) > _LEAST_SHARE * column_spreads(terms))
     Z = np.hstack([terms[:, used], linear])
     if not (is_long_enough(Z) and 0 < len(used) <= _MOST_TERMS and has_independent_columns(Z)):

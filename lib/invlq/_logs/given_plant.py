@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.linalg import Array, column_norms, least_squares
+from .._base.linalg import Array, column_norms, unexplained_by
 from .._game.plant import Plant
 from .bending import Bend
 from .block_regression import BLOCKS, SIGNIFICANT, block_of
@@ -63,6 +63,6 @@ def _is_predictable(windows: Windows, residual: Array) -> Array:
     is_correlated = np.any(np.abs(sums.sum(axis=0)) > SIGNIFICANT * standard_error, axis=1)
 
     # A short transient fills too few blocks for that test, but then most of the residual is predicted.
-    left = residual - predictors @ least_squares(predictors, residual)
+    left = unexplained_by(predictors, residual)
     is_mostly_predicted = column_norms(left) < column_norms(residual) / 2
     return is_correlated | is_mostly_predicted

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.linalg import Array, least_squares
+from .._base.linalg import Array, least_squares, unexplained_by
 from .._game.plant import Plant
 from .feedback_law import LEAST_MISFIT
 from .law_at_samples import sample_residual, windowed_law
@@ -89,6 +89,6 @@ def _left_by_fit(Z: Array, Y: Array) -> Array:
     without_constant = Z[:, :-1]
     left = []
     for columns in (with_constant, without_constant):
-        residual = Y - columns @ least_squares(columns, Y)
+        residual = unexplained_by(columns, Y)
         left.append(np.mean(residual**2, axis=0) ** 0.5)
     return np.array(left)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.linalg import Array, least_squares
+from .._base.linalg import Array, least_squares, unexplained_by
 from .block_regression import BLOCKS
 from .feedback_law import LEAST_MISFIT, Lags, Law, can_lag_the_reference, lag_moves, simplest
 from .log import Log, at_lag
@@ -20,7 +20,7 @@ def sample_residual(log: Log, law: Law, j: int) -> tuple[Array, Array]:
     """Input j at each sample within its limits, and what its law without drift leaves of it."""
     rows = law.free_rows(log, j, *law.margins)
     Z, feedback = sample_regression(log, law, j, rows)
-    return log.u[rows, j], feedback - Z @ least_squares(Z, feedback)
+    return log.u[rows, j], unexplained_by(Z, feedback)
 
 
 def sample_regression(log: Log, law: Law, j: int, rows: Array) -> tuple[Array, Array]:
