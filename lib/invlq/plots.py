@@ -12,6 +12,7 @@ from ._algorithms.protocol import ProtocolRun
 from ._base import checks as check
 from ._base.errors import InputError, require
 from ._estimation.intervals import CostIntervals
+from ._estimation.weight_table import in_words
 from ._game.certificate import TOLERANCE
 from ._game.condition import stable_condition
 from ._game.game import Game
@@ -318,35 +319,28 @@ def nyquist(plant: Plant, K: Any, *, discount: float = 1.0) -> Any:
 def intervals(result: CostIntervals, state_names: Sequence[str] | None = None, truth: Any = None) -> Any:
     """The diagonal of each Q_i with its interval, and with the true Q_i if ``truth`` lists them.
 
-    A few weights each get an axis of their own, so that a narrow interval shows. Those fixed at zero are left out.
+    A player's weights share one axis from zero, so that their sizes compare. A narrow interval can hide behind its dot,
+    so the labels give its ends. Weights that are fixed at zero are left out.
     """
     Q = result.solution.Q
     names = state_names or _default_names(len(Q[0]))
     shown = [np.flatnonzero(np.diag(high) > np.diag(low)) for low, high in zip(result.Q_low, result.Q_high)]
     most = max(max(map(len, shown)), 1)
-    figure = _plt.figure(figsize=(max(3.9 * len(Q), 5.6), 1.3 + 0.65 * min(most, _MOST_PANELS)), layout="constrained")
-    grid = figure.subplots(most if most <= _MOST_PANELS else 1, len(Q), squeeze=False)
-    for i, column in enumerate(grid.T):
-        for place, k in enumerate(shown[i]):
-            axes = column[place % len(column)]
-            low = result.Q_low[i][k, k]
-            high = result.Q_high[i][k, k]
-            if np.isfinite(high):
-                axes.plot([low, high], [-k, -k], color=player_color(i), lw=7, solid_capstyle="butt", alpha=0.5)
-                axes.plot(Q[i][k, k], -k, "o", color=player_color(i))
-            else:
-                words = f"at least {low:.3g}" if low > 0 else "not determined"
-                axes.text(0.5, -k, words, transform=axes.get_yaxis_transform(), ha="center", va="center")
+    figure = _plt.figure(figsize=(max(3.9 * len(Q), 5.6), 1.3 + 0.55 * most), layout="constrained")
+    for i, axes in enumerate(figure.subplots(1, len(Q), squeeze=False)[0]):
+        labels = []
+        for place, k in enumerate(shown[i].tolist()):
+            low, value, high = (M[i][k, k] for M in (result.Q_low, Q, result.Q_high))
+            labels.append(f"{names[k]}\n{in_words(low, value, high)}")
+            axes.plot(value, -place, "o", color=player_color(i))
+            if np.isfinite([low, high]).all():
+                axes.plot([low, high], [-place] * 2, color=player_color(i), lw=7, solid_capstyle="butt", alpha=0.5)
             if truth is not None:
-                axes.plot(np.asarray(truth[i])[k, k], -k, "k|", markersize=16, markeredgewidth=1.5)
-        for place, axes in enumerate(column):
-            own = shown[i][place :: len(column)]
-            axes.set_yticks(-own, [str(names[k]) for k in own], parse_math=False)
-            axes.set(ylim=(-own.max(initial=0) - 0.6, 0.6 - own.min(initial=len(names))), visible=bool(len(own)))
-            axes.margins(x=0.25)
-            axes.ticklabel_format(axis="x", useOffset=False)
-            axes.locator_params(axis="x", nbins=5)
-        column[0].set_title(f"player {i + 1}")
+                axes.plot(np.asarray(truth[i])[k, k], -place, "k|", markersize=16, markeredgewidth=1.5)
+        axes.axvline(0, color="0.5", linewidth=1)
+        axes.set_yticks(-np.arange(len(labels)), labels, parse_math=False, size="small")
+        axes.set(ylim=(0.4 - max(len(labels), 1), 0.6), title=f"player {i + 1}")
+        axes.locator_params(axis="x", nbins=4)
     key = f"dot: estimate, bar: {result.level:.0%} interval" + ("" if truth is None else ", line: true")
     figure.supxlabel(f"weight in $Q$ ({key})", size="medium")
     return figure

@@ -237,7 +237,7 @@ def test_fieller_gives_the_ends_of_a_known_ratio():
     found, text = told(bracket_costs, plant, [0.995], error)
     assert np.isinf(found.Q_high[0]) and "does not bound the weights in Q of player 1 from above" in text
     figure = plots.intervals(found)
-    assert [label.get_text() for label in figure.axes[0].texts] == [f"at least {found.Q_low[0].item():.3g}"]
+    assert f"at least {found.Q_low[0].item():.4g}" in figure.axes[0].get_yticklabels()[0].get_text()
     plt.close(figure)
 
 

@@ -29,11 +29,12 @@ def _of_matrix(symbol: str, low: Array, value: Array, high: Array, names: Sequen
         name = f"{symbol}[{a},{b}]"
         if names is not None:
             name = f"{names[a]}" if a == b else f"{names[a]} × {names[b]}"
-        lines.append(f"  {name}: {_interval(low[a, b], value[a, b], high[a, b])}")
+        lines.append(f"  {name}: {in_words(low[a, b], value[a, b], high[a, b])}")
     return lines
 
 
-def _interval(low: float, value: float, high: float) -> str:
+def in_words(low: float, value: float, high: float) -> str:
+    """A weight with its interval, to as many digits as tell the ends apart."""
     if math.isinf(low):
         return f"{value:z.4g} (not determined)"
     if math.isinf(high):
