@@ -3,6 +3,7 @@
 import inspect
 import re
 import warnings
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.signal import cont2discrete
 
 import invlq
 from invlq import DataWarning, Game, InputError, Plant, bracket_costs, examples, fit_costs, plots
+from invlq._estimation.adjustment import stable_nudge
 
 A, B = np.array([[-0.5, -0.03, 0.01], [120, -6, 0], [0, 250, -25]]), np.array([[0, 0.02], [1, 0], [0, 0]])
 SCALED = Plant(A, [B])
@@ -167,33 +169,51 @@ def test_width_from_the_plants_digits_follows_a_formula():
 
 
 @pytest.mark.parametrize("games", [3, pytest.param(40, marks=pytest.mark.long)])
-def test_printed_plant_is_covered_only_with_its_errors(games):
+def test_printed_plant_is_covered_unless_it_is_declared_exact(games):
     rng, hits, plain_hits = np.random.default_rng(0), [], []
     for _ in range(games):
         spring, lag, drive = rng.uniform([2, 3, 3], [6, 9, 30])
         A, B = sampled([[0, 1, 0], [-spring, -0.4, 1], [0, 0, -lag]], [0, 0, drive], 0.01)
         Q = np.diag(rng.uniform(1, 20, 3))
         plant, K = Plant(A.round(4), [B.round(4)], dt=0.01), [discrete_regulator(A, B, Q.diagonal()).round(4)]
-        found = bracket_costs(plant, K, 5e-5, A_error=5e-5, B_error=5e-5)
-        with pytest.warns(DataWarning, match="look rounded"):
-            plain = bracket_costs(plant, K, 5e-5)
-        assert np.array_equal(found.solution.plant.A, A.round(4)) and "Give A_error and B_error" in plain.notes[0]
+        found, plain = bracket_costs(plant, K, 5e-5), bracket_costs(plant, K, 5e-5, A_error=0)
+        stated = bracket_costs(plant, K, 5e-5, A_error=5e-5, B_error=5e-5)
+        # A B of (0.0015, 0.29) may as well have two significant digits, so the guess can be the wider.
+        assert np.all(found.Q_high[0] >= stated.Q_high[0] - 1e-9)
+        assert np.array_equal(found.solution.plant.A, A.round(4)) and "A_error=0" in found.notes[0] and not plain.notes
         assert np.max(found.Q_high[0] - found.Q_low[0]) < 50
         hits += covered(found, [Q])
         plain_hits += covered(plain, [Q])
     assert np.mean(hits) > 0.8 > 0.6 > np.mean(plain_hits)
 
 
-@pytest.mark.parametrize("dt", [0.1, 0.05, 0.025, 0.001])
-def test_only_a_sampled_plant_that_looks_rounded_is_warned_of(dt):
-    def is_warned(A, B, **errors):
-        K = [discrete_regulator(A, B, np.ones(len(A))).round(4)]
-        return "look rounded" in told(bracket_costs, Plant(A, [B], dt=dt), K, 5e-5, **errors)[1]
+@pytest.mark.parametrize(
+    ("A", "B", "dt", "allowed"),
+    [
+        ([[0, 1], [-3.47, -0.5]], [0, 1.5], None, "5e-03 in A and 5e-03 in B"),
+        ([[0, 1], [-0.38, -0.12]], [0, 0.4], None, "5e-03 in A and 5e-03 in B"),
+        ([[0, 1], [-3.4712, -0.5113]], [0, 1.53], None, "5e-05 in A and 5e-03 in B"),
+        ([[0, 1], [-347.1, -0.5113]], [0, np.pi], None, "5e-02 in A"),
+        ([[0.98, 0.1], [-0.32, 0.92]], [0.01, 0.19], 0.1, "5e-03 in A and 5e-03 in B"),
+        ([[1, 0.01], [0, 1]], [0.0001, 0.0183], 0.01, "5e-05 in B"),
+        ([[0, 1], [-9.8, -0.25]], [0, 1.25], None, None),
+        ([[0, 1], [-1 / 3, -0.5]], [0, 1], None, None),
+        ([[0.9, 0.1], [0, 1.1]], [0, 0.5], 1, None),
+        ([[1, 0.025], [0, 1]], [1.5 * 0.025**2, 3 * 0.025], 0.025, None),
+        ([[1, 0.1, 0.005], [0, 1, 0.1], [0, 0, 1]], [0.1**3 / 6, 0.005, 0.1], 0.1, None),
+    ],
+)
+def test_the_error_of_a_plant_is_read_off_its_digits(A, B, dt, allowed):
+    plant = Plant(A, [B], dt=dt)
+    K = invlq.nash_equilibrium(Game(plant, [1], 1)).K
+    notes = " ".join(told(bracket_costs, plant, K, 5e-5)[0].notes)
+    assert f"up to {allowed}." in notes if allowed else "looks rounded" not in notes
 
-    A, B = sampled([[0, 1], [-3.3, -0.7]], [0, 2], dt)
-    assert is_warned(A.round(5), B.round(5)) and is_warned(A.round(5), B)
-    assert not is_warned(A, B) and not is_warned(A.round(5), B.round(5), A_error=0)
-    assert not is_warned(np.array([[1, dt], [0, 1]]), np.array([[1.5 * dt**2], [3 * dt]]))
+
+def test_the_search_for_a_stable_nudge_ends():
+    unstable = SimpleNamespace(loop=SimpleNamespace(is_stable=False))
+    with pytest.raises(invlq.ConvergenceError, match="stability boundary"):
+        stable_nudge(lambda z: unstable, np.zeros(1), np.ones(1), 1.0)
 
 
 ROTORS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1]]) * [[2], [11], [6]]

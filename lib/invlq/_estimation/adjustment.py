@@ -14,8 +14,9 @@ import numpy as np
 import scipy.linalg as la
 
 from .._base.convex import bounded_least_squares
+from .._base.errors import ConvergenceError
 from .._base.linalg import Array, column_norms, norm, split_into, triangular_factor
-from .._game.condition import Condition
+from .._game.condition import DISCOUNT_IT, Condition
 from .._game.profile import Costs, Profile
 from .._inverse.fit import CostFit, costs_of
 from .._inverse.player_fit import PlayerFit
@@ -26,6 +27,7 @@ LEFT_BY_A_LOG = 1e-6  # the same for a log, which is also integrated
 _RANK_TOLERANCE = 1e-5  # above the error of derivatives by finite differences
 _MOST_STEPS = 30  # few, since a step takes a Schur form for every entry of z
 _HALVINGS = 12  # of a step that loses stability
+_MOST_NUDGES = 50  # halvings, after which a nudge is lost in rounding
 _SETTLED = 1e-2  # standard errors
 ConditionOf = Callable[[Array], Condition]  # from an error z to the condition there, in fixed units
 
@@ -127,9 +129,12 @@ def stable_nudge(condition_of: ConditionOf, z: Array, direction: Array, length: 
 
     It is halved until the loop is stable, since a slow pole can be nearer to the boundary than its error.
     """
-    while not (nudged := condition_of(z + length * direction)).loop.is_stable:
+    for _ in range(_MOST_NUDGES):
+        nudged = condition_of(z + length * direction)
+        if nudged.loop.is_stable:
+            return nudged, length
         length /= 2
-    return nudged, length
+    raise ConvergenceError(f"The loop is so near the stability boundary that the least error crosses it. {DISCOUNT_IT}")
 
 
 def _stable_on_the_way(condition_of: ConditionOf, z: Array, goal: Array) -> Array:

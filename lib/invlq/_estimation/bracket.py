@@ -6,23 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import checks as check
-from .._base.errors import InputError, warn_about_data
+from .._base.errors import InputError
 from .._base.linalg import Array, split_into
 from .._game.condition import Condition, stable_condition
 from .._game.plant import Plant
 from .._inverse.fit import CostFit, FitOptions
 from .adjustment import LEFT_BY_ROUNDING, adjust
-from .digits import error_sources, looks_rounded
+from .digits import error_sources, plant_errors
 from .fieller import adjusted_intervals
 from .finishing import finished
 from .intervals import CostIntervals, Evidence, checked_level
 
 _MOST_ERROR = 1e3  # times the size of its matrix; the search nudges an entry by a thousandth of its error
-_TYPED_PLANT = (
-    "The entries of this sampled plant look rounded, but it was taken as exact. Its dynamics are in its last digits, "
-    "so the intervals can be narrow and wrong. Give A_error and B_error, such as 5e-5 for four decimals, or 0 if it is "
-    "exact."
-)
 
 
 class _Numbers(NamedTuple):
@@ -60,10 +55,12 @@ def bracket_costs(
 
     An entry within ±e has the standard error e/√3. Entries of equal size, as a symmetric plant gives, share one more
     error of that size. The costs are those that are exact for the numbers nearest to the given ones in standard
-    errors, and that distance squared is the χ² behind ``p_value``. The plant is taken as exact, unless ``A_error`` or
-    ``B_error`` says otherwise. The rounding of a sampled A often matters more than the gain's.
+    errors, and that distance squared is the χ² behind ``p_value``. The rounding of a sampled A often matters more
+    than the gain's.
 
-    The intervals are Fieller's. They lean upward where large weights hardly move the gains, and may have no upper end.
+    The intervals are Fieller's. They reach further up than down where large weights hardly move the gains, and may
+    have no upper end.
+
     Each inexact entry takes a Schur form. So with n states the time grows as n⁴ for the gains, and as n⁵ with all of A.
 
     Parameters
@@ -72,7 +69,8 @@ def bracket_costs(
     error : the largest error of an entry of K, such as 5e-5 for four decimals. It is one number, or a list with a
         number or an array shaped like the gain for each player. Zero marks an exact entry.
     level : nominal coverage of the intervals.
-    A_error : the same for A: one number, or an array shaped like A. None and 0 both take it as exact.
+    A_error : the same for A: one number, or an array shaped like A. None takes half the last digit if the plant
+        looks rounded, with a note, and otherwise takes A as exact. 0 alone takes both A and B as exact.
     B_error : the same for B: one number, or a list with a number or an array shaped like its B for each player.
 
     Raises
@@ -84,7 +82,6 @@ def bracket_costs(
     -----
     DataWarning
         If the gains contradict the structure, want a cost that is not semidefinite, or leave a weight no upper end.
-        Also if a discrete plant looks rounded, and both ``A_error`` and ``B_error`` are None.
 
     Examples
     --------
@@ -95,17 +92,15 @@ def bracket_costs(
     options = FitOptions.of(bracket_costs, structure, fit_options)
     level = checked_level(level)
     gains, condition = stable_condition(plant, K, options.discount, options.covariance)
+    A_error, B_error, notes = _with_rounding_of_the_plant(plant, A_error, B_error)
     given = _Numbers(gains, plant.A, plant.B)
     largest = _Numbers(
         K=_errors_per_player(error, "error", gains),
-        A=_errors(0 if A_error is None else A_error, "A_error", plant.A),
-        B=_errors_per_player(0 if B_error is None else B_error, "B_error", plant.B),
+        A=_errors(A_error, "A_error", plant.A),
+        B=_errors_per_player(B_error, "B_error", plant.B),
     )
     _check_sizes(largest, condition)
     sources = error_sources(given.entries, largest.entries)
-    is_typed = A_error is None and B_error is None and looks_rounded(plant)
-    doubts = [_TYPED_PLANT] if is_typed else []
-    warn_about_data(doubts)
 
     def condition_of(z: Array) -> Condition:
         moved = given.with_entries(given.entries + sources @ z)
@@ -114,10 +109,26 @@ def bracket_costs(
     fit = CostFit(condition, options)
     found = adjust(condition_of, sources.shape[1], fit, LEFT_BY_ROUNDING)
     raw = adjusted_intervals(found, fit, gains, condition_of, level, "bracket_costs")
-    evidence = _evidence(largest)
-    if is_typed:  # the warning says it already
-        evidence = evidence._replace(assumption="")
-    return finished(fit, raw, evidence, notes=doubts)
+    return finished(fit, raw, _evidence(largest), notes=notes)
+
+
+def _with_rounding_of_the_plant(plant: Plant, A_error: Any, B_error: Any) -> tuple[Any, Any, list[str]]:
+    """Both errors, with those that the digits suggest in place of None, and a note if any are."""
+    if B_error is None and A_error is not None and not check.real_array(A_error, "A_error").any():
+        return A_error, 0, []
+    of_A, of_B = plant_errors(plant)
+    guessed = []
+    if A_error is None:
+        A_error = of_A
+        guessed += [f"{of_A.max():.0e} in A"] if of_A.any() else []
+    if B_error is None:
+        B_error = split_into(of_B, plant.input_sizes, axis=1)
+        guessed += [f"{of_B.max():.0e} in B"] if of_B.any() else []
+    note = (
+        f"The plant looks rounded, so the intervals allow for half its last digit: up to {' and '.join(guessed)}. "
+        "Pass A_error=0 if it is exact, or give A_error and B_error."
+    )
+    return A_error, B_error, [note] if guessed else []
 
 
 def _errors(error: Any, name: str, matrix: Array) -> Array:

@@ -1,6 +1,7 @@
 """What the digits of typed numbers say of their errors."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 from .._base.linalg import Array
 from .._game.plant import Plant
 
-_EXACT_DIGITS = 2  # a number with no more significant digits was likely chosen, and not rounded
+_SHORT = 2  # a number with no more significant digits was likely chosen, and not rounded
 _PRINTED_DIGITS = 7  # one with more was computed
 _CHAIN = 3  # integrators in a row, whose exact entries are a short number times dtᵏ/k!
 
@@ -36,25 +37,91 @@ def error_sources(entries: Array, largest: Array) -> sp.csr_array:
     return sources.tocsr()
 
 
-def looks_rounded(plant: Plant) -> bool:
-    """Whether A or B of a sampled plant has too many digits to be chosen, and too few to be computed."""
-    if plant.dt is None:
-        return False
-    for matrix in (plant.A, np.hstack(plant.B)):
-        longest = max(_digits_to_write(entry, plant.dt) for entry in np.unique(matrix))
-        if _EXACT_DIGITS < longest <= _PRINTED_DIGITS:
-            return True
-    return False
+def plant_errors(plant: Plant) -> tuple[Array, Array]:
+    """The largest error of each entry of A, and of all players' B side by side, if the plant looks rounded. Or zeros.
+
+    Trailing zeros leave no trace, so a matrix of short numbers takes the decimals of the other, if that looks rounded.
+    """
+    A, B = plant.A, np.hstack(plant.B)
+    is_a_chain = plant.dt is not None and _is_a_chain(A, plant.dt)
+    # The zeros of a continuous plant and the ones of its A say which state is the rate of which.
+    in_A = np.full(A.shape, not is_a_chain) if plant.dt else (A != 0) & (A != 1)
+    in_B = np.full(B.shape, True) if plant.dt else B != 0
+    if is_a_chain and all(_is_of_an_integrator(entry, plant.dt or 1.0) for entry in B.flat):
+        in_B[:] = False
+    in_A &= not _is_computed(A[in_A])
+    in_B &= not _is_computed(B[in_B])
+
+    both = np.concatenate([A[in_A], B[in_B]])
+    errors = np.zeros_like(A), np.zeros_like(B)
+    if _look_rounded(both, plant.dt is not None):
+        for of_matrix, matrix, is_typed in zip(errors, (A, B), (in_A, in_B)):
+            own = matrix[is_typed]
+            of_matrix[is_typed] = _half_a_digit(own, like=own if _look_rounded(own, plant.dt is not None) else both)
+    return errors
 
 
-def _digits_to_write(entry: float, dt: float) -> int:
-    """The significant digits of an entry, or none if it is short once the factor of an integrator is taken out."""
-    for k in range(1, _CHAIN + 1):
-        if _significant_digits(entry * math.factorial(k) / dt**k) <= _EXACT_DIGITS:
-            return 0
-    return _significant_digits(entry)
+def _is_a_chain(A: Array, dt: float) -> bool:
+    """Whether a sampled A is that of integrators alone."""
+    is_unit_triangle = np.array_equal(np.tril(A), np.eye(len(A)))
+    return is_unit_triangle and all(_is_of_an_integrator(entry, dt) for entry in np.triu(A, 1).flat)
 
 
-def _significant_digits(value: float) -> int:
-    mantissa = f"{abs(value):.11e}".partition("e")[0]  # beyond twelve digits is the rounding of floats
-    return len(mantissa.replace(".", "").rstrip("0"))
+def _is_of_an_integrator(entry: float, dt: float) -> bool:
+    """Whether an entry is a short number times dtᵏ/k!."""
+    return any(_is_short(entry * math.factorial(k) / dt**k) for k in range(1, _CHAIN + 1))
+
+
+def _is_computed(entries: Array) -> bool:
+    return any(len(_written(entry).digits) > _PRINTED_DIGITS for entry in np.unique(entries))
+
+
+def _look_rounded(entries: Array, is_sampled: bool) -> bool:
+    """Whether these numbers have too many digits to have been chosen.
+
+    Two digits in the hundredths or beyond, as in 0.47, leave that open. But a sampled plant is seldom chosen, and nor
+    are two such numbers that are no halves.
+    """
+    distinct = np.unique(np.abs(entries))
+    if not all(map(_is_short, distinct)):
+        return True
+    open_ones = [each for each in map(_written, distinct) if len(each.digits) > 1 and each.last_place < -1]
+    return bool(open_ones) if is_sampled else sum(not each.digits.endswith("5") for each in open_ones) > 1
+
+
+def _is_short(value: float) -> bool:
+    """Whether a number has at most two digits, or is a quarter such as 1.25."""
+    digits = _written(value).digits
+    return len(digits) <= _SHORT or (len(digits) == _SHORT + 1 and digits.endswith(("25", "75")))
+
+
+def _half_a_digit(entries: Array, like: Array) -> Array:
+    """The rounding of entries that were printed like these: to so many decimals, or to so many significant digits.
+
+    The format is the one that more of the numbers fill to its end.
+    """
+    written = [_written(entry) for entry in like if entry]
+    last_place = min(each.last_place for each in written)
+    most_digits = max(len(each.digits) for each in written)
+    fill_the_decimals = sum(each.last_place == last_place for each in written)
+    fill_the_digits = sum(len(each.digits) == most_digits for each in written)
+    if fill_the_decimals >= fill_the_digits:
+        return np.full(len(entries), 0.5 * 10.0**last_place)
+    first_places = np.array([_written(entry).first_place for entry in entries])
+    return np.where(entries == 0, 0.0, 0.5 * 10.0 ** (first_places - most_digits + 1))
+
+
+class _Written(NamedTuple):
+    """The significant digits of a number, and the power of ten of the first."""
+
+    digits: str
+    first_place: int
+
+    @property
+    def last_place(self) -> int:
+        return self.first_place - len(self.digits) + 1
+
+
+def _written(value: float) -> _Written:
+    mantissa, _, exponent = f"{abs(value):.11e}".partition("e")  # beyond twelve digits is the rounding of floats
+    return _Written(mantissa.replace(".", "").rstrip("0"), int(exponent))
