@@ -331,22 +331,36 @@ def test_template_on_another_file(tmp_path):
         tmp_path / "a, b.tsv", np.column_stack([log.t, log.x, *log.u]), delimiter="\t", header="T\ta\t$b^$\tc\tu"
     )
     columns = {"time": "T", "states": "a,$b^$,c", "inputs": "[[u]]", "hold": "true"}
+    with pytest.raises(invlq.InputError, match="dlqr.*Set the parameter discrete=False"):
+        run("09", tmp_path, path="a, b.tsv", gains=str([case.K[0].tolist()]), **columns)
+    with pytest.raises(invlq.InputError, match="set the parameter hold=True"):
+        run("09", tmp_path, path="a, b.tsv", gains=str([case.K[0].tolist()]), **columns | {"hold": False})
+    columns["discrete"] = "false"
     verdict = run("09", tmp_path, path="a, b.tsv", gains=str([case.K[0].tolist()]), **columns)
-    assert re.search("the data support these costs, if what is assumed.*\n- Assumed.*discrete=True", verdict)
-    assert "dlqr" in invlq.load(tmp_path / "results/solution.json").notes[-1]
+    assert "the data support these costs" in verdict
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, case.game.Q, 0.1)
     assert "DO NOT RELY" in run("09", tmp_path, path="a, b.tsv", resamples=20, **columns)
 
 
 @pytest.mark.long
-def test_template_states_a_skew_that_the_log_cannot_show(tmp_path, cart):
+def test_template_covers_a_skew_that_the_log_cannot_show(tmp_path, cart):
     log = invlq.simulate(cart.plant, cart.K, 8, probing=None, noise=1e-4)
     np.savez(tmp_path / "log.npz", t=log.t, x=log.x, a=log.u[0], b=log.u[1])
     invlq.save(tmp_path / "cart.json", cart.plant)
-    verdict = run(
-        "09", tmp_path, path="log.npz", time="t", states="x", inputs="[a, b]", model="cart.json", resamples=20
-    )
-    assert re.search("if what is assumed below.*same instant", verdict, re.DOTALL)
+    options = {"path": "log.npz", "time": "t", "states": "x", "inputs": "[a, b]", "model": "cart.json", "resamples": 20}
+    assert "set the parameter same_instant=True" in run("09", tmp_path, **options)
+    assert "same instant" in invlq.load(tmp_path / "results/solution.json").notes[-1]
+    assert "same instant" not in run("09", tmp_path, same_instant="true", **options)
+
+
+@pytest.mark.long
+def test_template_takes_the_advice_on_negative_weights(tmp_path):
+    log = invlq.simulate(invlq.Plant(1, [1]), [1.5], noise=1e-3)  # its weight is -0.75
+    np.savez(tmp_path / "log.npz", t=log.t, x=log.x, u=log.u[0], w=log.probe[0])
+    options = {"path": "log.npz", "time": "t", "states": "x", "inputs": "u", "probes": "w", "resamples": 20}
+    assert "Set the parameter nonnegative=False" in run("09", tmp_path, **options)
+    assert "support these costs" in run("09", tmp_path, nonnegative="false", **options)
+    assert invlq.load(tmp_path / "results/solution.json").Q[0] == pytest.approx(-0.75, rel=0.01)
 
 
 @pytest.mark.long
@@ -371,7 +385,8 @@ def test_template_picks_the_route_for_partial_logs(tmp_path):
     masses, own_mass = examples.two_masses(), "[[[1,0,0,0],[0,0,0,0],[0,0,1,0],[0,0,0,0]], 'diagonal']"
     save_log_of_positions(tmp_path, masses.plant, masses.K)
     invlq.save(tmp_path / "plant.json", masses.plant)
-    columns = {"path": "log.npz", "time": "t", "states": "[p, q]", "inputs": "[a, b]", "probes": "[v, w]", "hold": True}
+    columns = {"path": "log.npz", "time": "t", "states": "[p, q]", "inputs": "[a, b]", "probes": "[v, w]"}
+    columns |= {"hold": True, "discrete": False}
     text = run("09", tmp_path, model="plant.json", sensors="[[1,0,0,0],[0,1,0,0]]", structure=own_mass, **columns)
     assert "Test of the structure" in text and "  p: 6" in text.replace("5.99", "6")
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, masses.game.Q, 0.05)
@@ -402,8 +417,10 @@ def test_template_in_discrete_time_carries_the_diagnosis(tmp_path):
         "discrete": True,
         "discount": 0.98,
     }
-    assert "DO NOT RELY on these costs.\n- The log has an offset" in run("09", tmp_path, resamples=20, **options)
-    assert "support these costs.\n- Corrected" in run("09", tmp_path, resamples=20, correct="true", **options)
+    assert "DO NOT RELY on these costs.\n- The log has an offset" in run(
+        "09", tmp_path, resamples=20, correct="false", **options
+    )
+    assert "support these costs.\n- Corrected" in run("09", tmp_path, resamples=20, **options)
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, game.Q, 0.05)
 
 
@@ -422,7 +439,7 @@ def test_tracked_file_without_times(tmp_path):
         r"u\[0\] 1 sample.s. late.*\n(Not tested.*\n)?player 1 has the weights \[(8\.|7\.9)",
         run("14", tmp_path, **options),
     )
-    assert "support these costs" in run("09", tmp_path, correct=True, resamples=20, **options)
+    assert "support these costs" in run("09", tmp_path, resamples=20, **options)
     assert_all_close(invlq.load(tmp_path / "results/solution.json").Q, cart.game.Q, 0.05)
 
 

@@ -87,7 +87,7 @@ def test_standard_errors_allow_for_correlated_residuals():
     for _ in range(100):
         x, residual = lfilter([1], [1, -0.9], rng.normal(size=(2, 4000)))
         with pytest.warns(DataWarning, match="smooth"):  # the data cannot tell this residual from probing
-            estimate = estimate_gains(Recording(np.arange(4000), x, [-2 * x + 0.3 * residual]))
+            estimate = estimate_gains(Recording(np.arange(4000), x, [-2 * x + 0.3 * residual]), same_instant=True)
         scores.append(((estimate.K[0] - 2) / estimate.standard_error[0]).item())
     assert 0.8 < np.std(scores) < 1.25
 
@@ -99,7 +99,8 @@ def test_doubtful_gains_get_a_warning(first):
     with pytest.warns(DataWarning, match="player 1 may be biased"):
         estimate_gains(Recording(t, x, [-3 * x[:, 0] + 2 * np.sin(t / 9)]))
     with pytest.warns(DataWarning, match="plant"):
-        assert "do not stabilize" in estimate_gains(Recording(t, x, list(x.T)), plant=first.plant).notes[-1]
+        found = estimate_gains(Recording(t, x, list(x.T)), first.plant.C, plant=first.plant)
+    assert "do not stabilize" in found.notes[-1]
     with pytest.raises(ExcitationError, match="player 1"):
         estimate_gains(Recording(t, x[:, [0, 0]], [x[:, 0]]))
 

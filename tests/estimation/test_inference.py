@@ -79,7 +79,7 @@ def test_likelihood_is_that_of_the_whole_log():
 @pytest.mark.parametrize("inputs", [False, True])
 @pytest.mark.parametrize("hold", [False, True])
 def test_short_trials(hold, inputs):
-    result = infer_costs(releases(hold=hold, inputs=inputs), MASSES.plant, OWN_MASS, sensors=POSITIONS)
+    result = infer_costs(releases(hold=hold, inputs=inputs), MASSES.plant, OWN_MASS, sensors=POSITIONS, discrete=False)
     assert_covers(result, MASSES.game.Q, 0.06)
 
 
@@ -94,7 +94,9 @@ def test_logged_probing_is_used(hold):
         probe=run.probe,
     )
     assert_covers(
-        infer_costs(log, MASSES.plant, OWN_MASS, sensors=POSITIONS, K=[MASSES.K[0], None]), MASSES.game.Q, 0.05
+        infer_costs(log, MASSES.plant, OWN_MASS, sensors=POSITIONS, K=[MASSES.K[0], None], discrete=False),
+        MASSES.game.Q,
+        0.05,
     )
 
 

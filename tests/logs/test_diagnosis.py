@@ -38,21 +38,23 @@ def faulty(late=(0,) * 6, offset=(0,) * 4, held=False, hold=False, probe=True, n
         ({"late": [0, 0, -2, -2, 0, 0]}, "the states 2 sample.s. late"),
         ({"hold": True}, "are smooth.*hold=False"),
         ({"held": True, "hold": True, "late": [1, 1, 0, 0, 0, 0]}, "the states 1 sample.s. late"),
-        ({"held": True, "late": [-2, -2, 0, 0, 0, 0], "offset": [0.1, 0, 0, 0]}, "held|2 sample.s. early|offset"),
+        (
+            {"held": True, "hold": True, "late": [-2, -2, 0, 0, 0, 0], "offset": [0.1, 0, 0, 0]},
+            "2 sample.s. early|offset",
+        ),
     ],
     ids=str,
 )
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_fault_is_named_and_corrected(fault, message, seed):
     log = faulty(**fault, seed=seed)
     before = log.x.copy()
     with pytest.warns(DataWarning) as caught:
         invlq.identify_plant(log)
     assert any(re.search(message, str(warning.message)) for warning in caught)
-    result = bootstrap_costs(log, resamples=20, correct=True)
+    result = bootstrap_costs(log, resamples=20, correct=True, discrete=False)
     assert np.diagonal(result.solution.Q, axis1=1, axis2=2) == pytest.approx(np.array([[8, 1], [2, 3]]), rel=0.03)
-    findings = [note for note in result.notes if "as by dlqr" not in note]
-    assert findings and all(note.startswith("Corrected") for note in findings) and np.array_equal(log.x, before)
+    assert result.notes and all(note.startswith("Corrected") for note in result.notes) and np.array_equal(log.x, before)
 
 
 @pytest.mark.parametrize(("fault", "kind"), [({"held": True}, "hold"), ({"late": [2, 2, 0, 0, 0, 0]}, "delay")])
@@ -65,9 +67,10 @@ def test_timing_is_found_without_logged_probing(fault, kind):
     [Plant(CART.plant.A, CART.plant.B[::-1]), Plant(CART.plant.A * [1.1, 1], CART.plant.B)],
     ids=["swapped", "spring"],
 )
-def test_wrong_plant_is_named(plant):
+def test_wrong_plant_is_named_and_the_best_one_is_covered(plant):
     with pytest.warns(DataWarning, match=r"contradicts the given plant.*x\[1\]"):
-        bootstrap_costs(faulty(), plant=plant, resamples=20)
+        result = bootstrap_costs(faulty(), plant=plant, resamples=20)
+    assert np.all((np.subtract(result.Q_low, 0.03) <= CART.game.Q) & (np.add(result.Q_high, 0.03) >= CART.game.Q))
 
 
 @pytest.mark.long

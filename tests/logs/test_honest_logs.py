@@ -31,17 +31,17 @@ def misses(family, kinds, seed):
     """The honest logs with a false alarm, and those with a harmful correction."""
     alarms, harmed = {}, []
     for k, (name, experiment, sensor) in enumerate(kinds):
-        log, plant, K = family.drawn_log(name, experiment, sensor, np.random.default_rng([seed, k]))
+        log, plant, K, _ = family.drawn_log(name, experiment, sensor, np.random.default_rng([seed, k]))
         if named := family.false_alarms(log, plant, experiment):
             alarms[name, experiment, sensor] = named
-        if family.is_harmed(log, K):
+        if family.is_harmed(log, K, correct=True):
             harmed.append((name, experiment, sensor))
     return alarms, harmed
 
 
-def silently_wrong(family, kinds, seed):
-    outcomes = [family.trial(*kind, np.random.default_rng([seed, k])) for k, kind in enumerate(kinds)]
-    return [kind for kind, outcome in zip(kinds, outcomes) if outcome["silently wrong"]]
+def silently_wrong(family, kinds, seed, **options):
+    outcomes = [family.trial(*kind, np.random.default_rng([seed, k]), **options) for k, kind in enumerate(kinds)]
+    return [kind for kind, outcome in zip(kinds, outcomes) if outcome["miss without"]]
 
 
 def test_each_plant_experiment_and_sensor(family):
@@ -52,6 +52,7 @@ def test_each_plant_experiment_and_sensor(family):
     assert misses(family, kinds, seed=1) == ({}, [])
 
 
+@pytest.mark.long
 def test_faults_are_put_right_or_warned_of(family):
     kinds = [
         ("mass", "probed", "noisy log", "friction"),
@@ -64,7 +65,13 @@ def test_faults_are_put_right_or_warned_of(family):
 
 def test_the_count_sees_a_fault_that_no_test_can(family):
     """A row later, the state of a release is a linear function of itself, so another gain fits exactly."""
-    assert silently_wrong(family, [("lag", "released", "exact", "late inputs")], seed=1)
+    kinds = [("lag", "released", "exact", "late inputs")]
+    assert silently_wrong(family, kinds, seed=1, same_instant=True) and not silently_wrong(family, kinds, seed=1)
+
+
+def test_an_exact_release_that_comes_to_rest_beside_an_offset_is_diagnosed(family):
+    log, *_ = family.drawn_log("lag", "released", "exact", np.random.default_rng([1, 42]), "offset")
+    assert "offset" in diagnose(log).faults | diagnose(log).untested
 
 
 @pytest.mark.long
@@ -77,10 +84,10 @@ def test_every_plant_under_every_experiment_through_every_sensor(family, seed):
 @pytest.mark.long
 @pytest.mark.parametrize("start", [0, 1])
 def test_few_faulty_logs_are_silently_wrong(family, start):
-    """Every third kind, in two halves. Most misses are late rows in a release, and wrong plants under disturbances."""
+    """Every third kind, in two halves. Most misses are wrong plants in logs without probing."""
     kinds = family.faulty_kinds(np.random.default_rng(4))[3 * start :: 6]
     wrong = silently_wrong(family, kinds, seed=4)
-    assert len(wrong) <= 0.12 * len(kinds), wrong
+    assert len(wrong) <= 0.08 * len(kinds), wrong
 
 
 @pytest.mark.parametrize(
@@ -97,38 +104,38 @@ def test_few_faulty_logs_are_silently_wrong(family, start):
     ids=", ".join,
 )
 def test_without_a_fault_correcting_changes_nothing(family, kind):
-    log, plant, _ = family.drawn_log(*kind, np.random.default_rng(4))
+    log, plant, *_ = family.drawn_log(*kind, np.random.default_rng(4))
     assert set(diagnose(log, plant).faults) <= ({"unexplained"} if "shaken" in kind else set())
-    assert np.array_equal(estimate_gains(log, correct=True).K, estimate_gains(log).K)
+    assert np.array_equal(estimate_gains(log, correct=True).K, estimate_gains(log, correct=False).K)
 
 
 def test_wrong_plant_is_seen_without_excitation(family):
-    log, plant, _ = family.drawn_log("mass", "shaken", "exact", np.random.default_rng(4))
+    log, plant, *_ = family.drawn_log("mass", "shaken", "exact", np.random.default_rng(4))
     assert "plant" in diagnose(log, Plant(plant.A, [4 * plant.B[0]], dt=plant.dt)).faults
 
 
 def test_state_that_copies_the_input_is_no_lag(family):
     """The probing is not logged, so the only exact law is u[k] = x_3[k + 1]."""
-    log, _, _ = family.drawn_log("delay", "probed", "one noisy state", np.random.default_rng(5))
+    log, *_ = family.drawn_log("delay", "probed", "one noisy state", np.random.default_rng(5))
     assert set(diagnose(Recording(log.t, log.x, log.u, discrete=True)).faults) <= {"probing"}
 
 
 def test_copy_within_the_rounding_is_no_lag_and_the_doubt_stays(family):
     """The limit spoils the plain law. The later state fits better, but it only repeats the input."""
-    log, _, K = family.drawn_log("delay", "square wave", "three decimals", np.random.default_rng([0, 383]), "limit")
+    log, _, K, _ = family.drawn_log("delay", "square wave", "three decimals", np.random.default_rng([0, 383]), "limit")
     with pytest.warns(DataWarning, match="other rows of the log"):
         found = estimate_gains(log, correct=True)
     assert found.K[0][0, 0] > K[0, 0] / 2  # the copy's gain is (0, 0, −1)
 
 
 def test_smooth_part_that_the_diagnosis_found_reaches_the_caller(family):
-    log, _, _ = family.drawn_log("drive", "one step", "three decimals", np.random.default_rng([1, 242]), "feedforward")
+    log, *_ = family.drawn_log("drive", "one step", "three decimals", np.random.default_rng([1, 242]), "feedforward")
     with pytest.warns(DataWarning, match="leaves a smooth"):
         estimate_gains(log, correct=True, instruments=True)
 
 
 def test_one_reference_cannot_identify_two_inputs(family):
-    log, _, _ = family.drawn_log("spring", "smooth reference", "noisy inputs too", np.random.default_rng([0, 82]))
+    log, *_ = family.drawn_log("spring", "smooth reference", "noisy inputs too", np.random.default_rng([0, 82]))
     with pytest.warns(DataWarning, match="1 independent signal.* for 2 inputs"):
         identify_plant(log)
 

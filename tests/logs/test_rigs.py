@@ -40,7 +40,7 @@ def with_input(log, u):
 
 
 def weights(log, **options):
-    return bootstrap_costs(log, resamples=20, **options).solution.Q[0].diagonal()
+    return bootstrap_costs(log, resamples=20, discrete=False, **options).solution.Q[0].diagonal()
 
 
 def friction(x, u):
@@ -58,7 +58,9 @@ BENDS = {
 def test_nonlinear_plant_is_named_and_giving_the_plant_is_the_remedy(force):
     log = sled(force)
     with pytest.warns(DataWarning, match=r"nonlinear.* by [\d.]+% of the motion of x\[1\]\. .*Give the plant"):
-        assert weights(log) != pytest.approx(WEIGHTS, rel=0.02)
+        result = bootstrap_costs(log, resamples=20, discrete=False)
+    assert result.solution.Q[0].diagonal() != pytest.approx(WEIGHTS, rel=0.02)
+    assert np.all((result.Q_low[0].diagonal() < WEIGHTS) & (result.Q_high[0].diagonal() > WEIGHTS))
     assert weights(log, plant=SLED) == pytest.approx(WEIGHTS, rel=0.005)
 
 
@@ -75,7 +77,7 @@ def test_bend_that_moves_no_weight_gets_a_note_and_no_warning():
         third[k + 1] = (third[k] * (1 - STEP / 2) + STEP * (speed - np.clip(speed, -0.02, 0.02))) / (1 + STEP / 2)
     wider = Recording(T, np.column_stack([log.x, third]), log.u, hold=True, probe=log.probe)
     noisy = Recording(T, wider.x, [np.random.default_rng(0).normal(log.u[0], 0.02)], hold=True, probe=log.probe)
-    result = bootstrap_costs(noisy, [np.eye(3)[:2]], "output diagonal", resamples=20)
+    result = bootstrap_costs(noisy, [np.eye(3)[:2]], "output diagonal", resamples=20, discrete=False)
     assert re.search(r"nonlinear.*x\[2\].*less than a standard error", result.notes[0])
 
 
@@ -91,9 +93,9 @@ def test_saturation_is_named_and_corrected(limits, kicks):
     log = sled(limits=limits, kicks=kicks)
     share, levels = np.isin(log.u[0], limits).mean(), " or ".join(f"{v:g}" for v in limits if np.isfinite(v))
     with pytest.warns(DataWarning) as caught:
-        estimate_gains(log, plant=SLED)
+        assert estimate_gains(log, plant=SLED).K[0][0] == pytest.approx(K, rel=0.01)
     assert len(caught) == 1 and f"u[0] rests at {levels} in {share:.1%} of the rows" in str(caught[0].message)
-    result = bootstrap_costs(log, plant=SLED if kicks else None, correct=True, resamples=20)
+    result = bootstrap_costs(log, plant=SLED if kicks else None, correct=True, resamples=20, discrete=False)
     assert result.solution.Q[0].diagonal() == pytest.approx(WEIGHTS, rel=0.01)
     assert result.notes[0].startswith("Corrected") and "costs of the law without its limit" in result.notes[0]
     assert not {"probing", "nonlinear"} & set(result.diagnosis.faults)
@@ -150,7 +152,7 @@ def differenced(lag, probed):
 def test_late_row_is_found_where_the_speed_is_a_difference(lag, probed):
     log = differenced(lag, probed)
     with pytest.warns(DataWarning, match="late|early"):
-        assert estimate_gains(log).K[0][0] != pytest.approx(K, rel=0.1)
+        assert estimate_gains(log, correct=False).K[0][0] != pytest.approx(K, rel=0.1)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # if it can tell that the player is late
         assert estimate_gains(log, correct=True).K[0][0] == pytest.approx(K, rel=1e-6)
 

@@ -40,7 +40,8 @@ def late(log, u=0, r=0):
 
 
 def weights(log, **options):
-    return bootstrap_costs(log, resamples=20, **options).solution.Q[0].diagonal()
+    by_lqr = {} if log.discrete else {"discrete": False}
+    return bootstrap_costs(log, resamples=20, **by_lqr, **options).solution.Q[0].diagonal()
 
 
 def test_simulation_follows_the_reference():
@@ -59,7 +60,8 @@ def test_reference_takes_the_place_of_probing(kind):
     log = Recording(run.t, run.x, run.u, run.hold, discrete=run.discrete, reference=run.reference)
     assert weights(log) == pytest.approx([9, 0.4], rel=0.03)
     angle = Recording(run.t, run.x[:, :1], hold=run.hold, discrete=run.discrete, reference=run.reference)
-    assert invlq.infer_costs(angle, plant, sensors=[1, 0]).solution.Q[0] == pytest.approx(Q, rel=0.03)
+    found = invlq.infer_costs(angle, plant, sensors=[1, 0], discrete=run.discrete)
+    assert found.solution.Q[0] == pytest.approx(Q, rel=0.03)
 
 
 def test_papers_method_and_realization_take_a_tracked_log():
@@ -104,7 +106,25 @@ def test_late_player_is_told_from_a_late_logger(size):
         assert weights(log, plant=ARM, correct=True) == pytest.approx([9, 0.4], rel=0.01)
 
 
-def test_feedforward_without_disturbances_is_refused():
+def test_feedforward_and_drift_are_within_the_intervals():
+    for log, kind in (tracked(feedforward=1), "feedforward"), (tracked(later=0.8), "drift"):
+        with pytest.warns(DataWarning, match=kind):
+            result = bootstrap_costs(log, plant=ARM, discrete=False, resamples=20)
+        assert result.solution.Q[0] != pytest.approx(Q, rel=0.03)
+        assert np.all((result.Q_low[0] <= 1.005 * Q) & (result.Q_high[0] >= 0.995 * Q))
+
+
+def test_feedforward_that_little_but_noise_tells_from_feedback_is_warned_of():
+    with pytest.warns(DataWarning, match="little but noise"):
+        found = invlq.estimate_gains(noisy(tracked(feedforward=1, kicks=0.01), 0.03), correct=True)
+    assert found.K[0] != pytest.approx(K, rel=0.1) and np.all(np.abs(found.K[0] - K) < 3 * found.standard_error[0])
+
+
+def test_feedforward_without_disturbances_leaves_no_ends_or_is_refused():
+    with pytest.warns(DataWarning, match="feedforward"):
+        result = bootstrap_costs(tracked(feedforward=1, kicks=0), plant=ARM, discrete=False, resamples=20)
+    assert np.isinf(result.Q_high[0].diagonal()).all() and np.isinf(result.gains.standard_error[0]).all()
+    assert any("have no ends" in note for note in result.notes)
     with pytest.raises(ExcitationError, match="cannot tell that from its feedback"):
         invlq.estimate_gains(late(tracked(feedforward=1, kicks=0)), correct=True)
 

@@ -119,7 +119,7 @@ def test_offset_that_cannot_be_tested_is_a_doubt_if_it_moves_the_gain():
     estimate_gains(honest)
     with pytest.warns(DataWarning, match="allows for an offset"):
         found = estimate_gains(trimmed)
-    assert abs(found.K[0][0, 2] - PID[2]) > 4 * found.standard_error[0][0, 2]
+    assert PID[2] / 2 < abs(found.K[0][0, 2] - PID[2]) < 2 * found.standard_error[0][0, 2]
     assert estimate_gains(trimmed, operating_point=[0, 0, 0]).K[0][0] == pytest.approx(PID, rel=0.05)
 
 

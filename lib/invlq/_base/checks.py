@@ -225,6 +225,10 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def optional_flag(value: Any, name: str) -> bool | None:
+    return None if value is None else flag(value, name)
+
+
 def discount(value: Any) -> float:
     number = real_array(value, "discount")
     if number.size != 1 or not 0 < number.item() <= 1:

@@ -81,7 +81,7 @@ class AgentStepSizeError(AgentError, StepSizeError):
 
 
 class DataWarning(UserWarning):
-    """The data were altered on reading, or support the answer poorly."""
+    """The data were altered or corrected unasked, or support the answer poorly."""
 
 
 def warn_about_data(notes: Sequence[str]) -> None:

@@ -1,38 +1,38 @@
 """Intervals on fitted weights, by resampling stretches of the recording."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
 
 from .._base import checks as check
-from .._base.errors import ConvergenceError, ExcitationError, InputError, warn_about_data
-from .._base.linalg import Array, split_into
+from .._base.errors import ExcitationError, InputError, warn_about_data
+from .._base.linalg import Array
 from .._base.tasks import run_tasks
-from .._game.condition import Condition
 from .._game.plant import Plant
 from .._game.profile import Costs
 from .._inverse.fit import CostFit, FitOptions
 from .._logs.block_regression import BLOCKS, BlockRegression
-from .._logs.diagnosis import OF_THE_GAINS, OF_THE_PLANT, Examined, screened
+from .._logs.diagnosis import OF_THE_GAINS, OF_THE_PLANT, Examined
 from .._logs.log import Log
+from .._logs.screening import screened
+from .._signals.recording import as_recordings
 from .._signals.sampling import sampling_of
-from .adjustment import adjust
-from .assumptions import continuous_design, same_instant
-from .finishing import DRAWS, RawIntervals, finished
-from .gains import GainEstimate, fit_gains
-from .identify import fit_plant, plant_matrices
+from .design import as_designed, fit_either_design
+from .finishing import DRAWS, Ends, RawIntervals, finished
+from .gains import FittedGains, fit_gains
+from .identify import bent, fit_plant
 from .intervals import CostIntervals, Evidence, checked_level, fit_to_estimate, if_nearly_marginal, known_gains
+from .resampling import Resampler
+from .rivals import rivals_of
 from .signs import CLEARLY_NEGATIVE
 
 _BATCH = 20  # resamples in a task, so that sending it to a worker costs less than running it
 _MOST_FAILURES, _FEW_FAILURES = 0.5, 0.05  # shares of the resamples
-_MOST_DEGREES = BLOCKS // 2  # of freedom, whose covariance the blocks can still estimate
+_SHARES_OF_A_BEND = (-1.0, -0.5, 0.5, 1.0)  # a linear fit lies between the slopes of small motions and of large ones
 
 
 def bootstrap_costs(
@@ -48,24 +48,24 @@ def bootstrap_costs(
     executor: Any = None,
     progress: bool = True,
     discrete: bool | None = None,
-    correct: bool = False,
+    correct: bool | None = None,
+    same_instant: bool = False,
     **fit_options: Any,
 ) -> CostIntervals:
     """Go from recordings to costs with error bars.
 
     Runs `diagnose`, `identify_plant`, `estimate_gains` (with instruments) and `fit_costs`, then repeats the last three
-    on resamples of 40 stretches of time. The percentile intervals cover noise; they do not cover a wrong structure or
-    biased gains. With more equations than weights, the structure is tested as in `infer_costs`.
-
-    Notes that begin with "Assumed" say what the log cannot show, and what is at stake: that held inputs come from a
-    design in continuous time, or that the states and the inputs were logged at the same instant.
+    on resamples of 40 stretches of time. The percentile intervals cover noise. They are widened to cover any other fit
+    that the log allows: the states a row early or late, feedforward, drift, a bend, or another plant than the given
+    one. They do not cover a wrong structure. With more equations than weights, that is tested as in `infer_costs`.
 
     Parameters
     ----------
     recording, C : as in `identify_plant`. C defaults to the plant's. A given plant needs no probing.
-    discrete : True if the controller was designed in discrete time, as by dlqr. None follows the plant, or else the
-        recording's own mark.
-    correct : as in `identify_plant` and `estimate_gains`.
+    discrete : True if the controller was designed in discrete time, as by dlqr, which samples a continuous plant.
+        False if it was designed in continuous time. None follows a discrete plant or the recording's own mark.
+        Failing both, held inputs get a question, unless the two designs agree within 1% of the largest weight.
+    correct, same_instant : as in `identify_plant` and `estimate_gains`.
     structure, fit_options : passed to `fit_costs`, such as ``S``, ``discount`` and ``covariance``.
     K : gains that are known, as a list with None for each player whose gain is to be estimated.
     plant : the plant, if it is known.
@@ -76,7 +76,8 @@ def bootstrap_costs(
     Raises
     ------
     InputError
-        For bad arguments, or gains that do not stabilize the plant.
+        For bad arguments, or gains that do not stabilize the plant. Also with a question that only you can answer:
+        lqr or dlqr, or the cause of kinks at the samples.
     ExcitationError
         If the data do not determine the plant or the gains, or over half of the resamples fail.
 
@@ -85,7 +86,10 @@ def bootstrap_costs(
     DataWarning
         As those functions do, if the log contradicts the structure, and if over 5% of the resamples fail.
     """
-    log = Log.of(recording, plant, discrete)
+    recordings = as_recordings(recording)
+    plant = None if plant is None else as_designed(plant, recordings, discrete)
+    log = Log.of(recordings, plant, discrete)
+    same_instant = check.flag(same_instant, "same_instant")
     options = FitOptions.of(bootstrap_costs, structure, fit_options)
     resamples = check.count(resamples, "resamples", 20)
     level = checked_level(level)
@@ -105,18 +109,24 @@ def bootstrap_costs(
     counts = np.random.default_rng(seed).multinomial(BLOCKS, np.full(BLOCKS, 1 / BLOCKS), resamples)
 
     def weights(examined: Examined) -> tuple[Array, Array]:
-        model = _Estimate.of(examined, plant, outputs, known, options, [])
+        found = _Estimate.of(examined, plant, outputs, known, [])
+        model = found.resampler(fit_to_estimate(found.plant, found.K, options))
         samples = [_flat(costs) for costs in [model.fit.costs, *model.costs(counts[:_BATCH])]]
         return samples[0], np.std(samples, axis=0)
 
-    # The estimate from all the data.
+    # The estimate from all the data. Its doubts come before the fit, whose failure they may explain.
     examined, notes = screened(log, plant, correct, kinds, weights)
-    model = _Estimate.of(examined, plant, outputs, known, options, notes, warn=True)
-    notes = notes + model.doubts
-    of_timing = same_instant(examined, outputs, known=known)
-    gains = None if model.gains is None else replace(model.gains, notes=model.gains.notes + of_timing)
-    # The inputs count as held if the recording says so, or if its diagnosis does.
-    sampling = log.sampling if log.sampling.hold else sampling_of(examined.diagnosis.corrected)
+    found = _Estimate.of(examined, plant, outputs, known, notes)
+    rivals = rivals_of(examined, found.gains.fits if found.gains else [], same_instant)
+    warn_about_data(found.doubts + rivals.warnings)
+    notes = notes + found.doubts + rivals.warnings
+    # The inputs count as held if the log that is used says so, or if its diagnosis does.
+    is_held = examined.log.sampling.hold or sampling_of(examined.diagnosis.corrected).hold
+    if discrete is None and found.plant.dt is None and is_held:
+        fit, by_dlqr = fit_either_design(found.plant, found.K, options, log.sampling)
+    else:
+        fit, by_dlqr = fit_to_estimate(found.plant, found.K, options), None
+    model = found.resampler(fit)
 
     # Resample it.
     samples = _gathered(model, counts, executor, progress)
@@ -143,13 +153,23 @@ def bootstrap_costs(
         p_value=p_value,
         degrees_of_freedom=degrees,
     )
+
+    # Widen the intervals to cover the other fits that the log allows.
+    others = [model.with_gains(reading) for reading in rivals.readings]
+    others += [replace(model, of_plant=regression) for regression in _other_plants(examined, found, outputs)]
+    ends = [each for other in others if (each := other.rough_ends(counts[:_BATCH], level))]
+    if by_dlqr is not None:
+        ends.append(Ends.moved(raw, fit.costs, by_dlqr))
+    if rivals.unbounded:
+        ends.append(Ends.without_bounds(fit.costs))
     return finished(
         model.fit,
         raw,
         Evidence.of_a_log(f"{len(samples)} resamples"),
         notes=notes,
-        assumed=of_timing + continuous_design(sampling, model.fit),
-        gains=gains,
+        rivals=ends,
+        of_rivals=rivals.notes,
+        gains=found.gains and found.gains.covering(rivals),
         diagnosis=examined.diagnosis,
         resamples=resamples,
         failures=failures,
@@ -160,102 +180,44 @@ def _flat(costs: Costs) -> Array:
     return np.concatenate([*costs.Q, *(R_ij for row in costs.R for R_ij in row)], axis=None)
 
 
-@dataclass(frozen=True)
-class _Estimate:
-    """The plant, the gains and their costs, also as functions of how often each block of the log counts."""
+class _Estimate(NamedTuple):
+    """The plant and the gains, given or fitted, with the fits behind them and their doubts."""
 
-    fit: CostFit
+    plant: Plant
     K: list[Array]
-    gains: GainEstimate | None
+    of_plant: BlockRegression | None
+    gains: FittedGains | None
     doubts: list[str]
-    plant_regression: BlockRegression | None
-    gain_regressions: dict[int, list[BlockRegression]]
 
     @classmethod
     def of(
-        cls,
-        examined: Examined,
-        plant: Plant | None,
-        C: list[Array],
-        known: list[Array | None],
-        options: FitOptions,
-        notes: list[str],
-        warn: bool = False,
+        cls, examined: Examined, plant: Plant | None, C: list[Array], known: list[Array | None], notes: list[str]
     ) -> "_Estimate":
         of_plant = None
-        gains = None
-        of_gains: dict[int, list[BlockRegression]] = {}
         doubts: list[str] = []
         if plant is None:
             plant, of_plant, doubts = fit_plant(examined, C, None, notes)
         K = [K_i for K_i in known if K_i is not None]
-        if len(K) < len(known):
-            gains, of_gains = fit_gains(examined, C, instruments=True, known=known)
-            K = gains.K
-            doubts = doubts + gains.notes
-        if warn:  # before the fit, whose failure they may explain
-            warn_about_data(doubts)
-        return cls(fit_to_estimate(plant, K, options), K, gains, doubts, of_plant, of_gains)
+        if len(K) == len(known):
+            return cls(plant, K, of_plant, None, doubts)
+        gains = fit_gains(examined, C, instruments=True, known=known)
+        return cls(plant, gains.estimate.K, of_plant, gains, doubts + gains.estimate.notes)
 
-    def condition(self, counts: Array) -> Condition:
-        """The condition at the plant and the gains of one resample, which takes each block so many times."""
-        plant = self.fit.condition.plant
-        K = list(self.K)
-        if self.plant_regression is not None:
-            plant = plant._with(*plant_matrices(self.plant_regression.solve(counts), plant.input_sizes))
-        for i, regressions in self.gain_regressions.items():
-            K[i] = np.array([regression.solve(counts)[: len(plant.C[i]), 0] for regression in regressions])
-        return self.fit.condition.at(check.feedback(K, plant.C), plant=plant)
-
-    def costs(self, batch: Array) -> list[Costs]:
-        """The costs of each resample that has any, without regard to signs. `finished` brings those in."""
-        samples = []
-        for condition in map(self.condition, batch):
-            if condition.loop.is_stable:
-                with suppress(ConvergenceError, InputError):  # the latter if the covariance leaves an output at rest
-                    samples.append(self.fit.nearby(condition))
-        return samples
-
-    def test(self) -> tuple[float, int]:
-        """The p-value of the structure and its degrees of freedom.
-
-        Counting block b 1 + z_b times, with unit variance on z, gives the estimate its sampling error. That covariance
-        rests on few blocks, so the statistic is Hotelling's T² and not χ².
-        """
-        spare = sum(
-            len(player.equations) - len(player.directions(theta).determined)
-            for player, theta in zip(self.fit.players, self.fit.theta)
-        )
-        if spare == 0 or spare > _MOST_DEGREES:
-            return math.nan, spare
-        found = adjust(self._linearized(), BLOCKS, self.fit)
-        degrees = found.degrees_of_freedom
-        rest = BLOCKS - found.degrees_of_freedom
-        if not degrees:
-            return math.nan, 0
-        return float(fdtrc(degrees, rest, found.chi_square * rest / ((BLOCKS - 1) * degrees))), degrees
-
-    def _linearized(self) -> Callable[[Array], Condition]:
-        """The condition as a function of z, with the plant and the gains linear in it, by the jackknife."""
-        centre = self.fit.condition
-        left_out = [self.condition(counts) for counts in 1 - np.eye(BLOCKS)]
-
-        def table(condition: Condition) -> Array:
-            return np.vstack([condition.plant.A.T, np.hstack(condition.plant.B).T, *condition.F])
-
-        changes = np.array([table(condition) for condition in left_out])
-        changes = (changes.mean(axis=0) - changes) * (1 - 1 / BLOCKS) ** 0.5
-        plant, sizes = centre.plant, centre.plant.input_sizes
-
-        def condition_of(z: Array) -> Condition:
-            rows = table(centre) + np.tensordot(z, changes, 1)
-            moved = plant._with(*plant_matrices(rows[: -sum(sizes)], sizes))
-            return centre.at(split_into(rows[-sum(sizes) :], sizes, axis=0), plant=moved)
-
-        return condition_of
+    def resampler(self, fit: CostFit) -> Resampler:
+        return Resampler(fit, self.K, self.of_plant, self.gains.fits if self.gains else [])
 
 
-def _gathered(model: _Estimate, counts: Array, executor: Any, progress: bool) -> list[Costs]:
+def _other_plants(examined: Examined, found: _Estimate, C: list[Array]) -> list[BlockRegression]:
+    """The plants of small and of large motions, if the log is bent; or the best one, if it contradicts the given."""
+    if found.of_plant is not None and examined.bend is not None:
+        return [bent(found.of_plant, examined, share) for share in _SHARES_OF_A_BEND]
+    if "plant" in examined.diagnosis.faults and examined.log.lack_of_excitation is None:
+        with suppress(ExcitationError):
+            return [fit_plant(examined, C, None, [])[1]]
+    return []
+
+
+def _gathered(model: Resampler, counts: Array, executor: Any, progress: bool) -> list[Costs]:
     batches = [partial(model.costs, counts[k : k + _BATCH]) for k in range(0, len(counts), _BATCH)]
     samples: list[Costs] = []
     for outcome in run_tasks(batches, executor, "resampling", progress):

@@ -51,13 +51,31 @@ class RawIntervals(NamedTuple):
     is_settled: bool = True  # whether the search behind the centre converged
 
 
+class Ends(NamedTuple):
+    """The intervals of a fit that the log allows too."""
+
+    low: Costs
+    high: Costs
+
+    @classmethod
+    def moved(cls, raw: RawIntervals, here: Costs, there: Costs) -> "Ends":
+        """The raw intervals, moved as far as these costs are apart."""
+        ends = (Costs.entrywise(lambda end, a, b: end + b - a, each, here, there) for each in (raw.low, raw.high))
+        return cls(*ends)
+
+    @classmethod
+    def without_bounds(cls, like: Costs) -> "Ends":
+        return cls(Costs.entrywise(lambda M: M - np.inf, like), Costs.entrywise(lambda M: M + np.inf, like))
+
+
 def finished(
     fit: CostFit,
     raw: RawIntervals,
     evidence: Evidence,
     *,
     notes: Sequence[str] = (),
-    assumed: Sequence[str] = (),
+    rivals: Sequence[Ends] = (),
+    of_rivals: Sequence[str] = (),
     gains: GainEstimate | None = None,
     diagnosis: Diagnosis | None = None,
     resamples: int = 0,
@@ -67,7 +85,8 @@ def finished(
 ) -> CostIntervals:
     """Turn any route's raw intervals into its result, and warn of what speaks against the structure or its signs.
 
-    The keywords are fields of `CostIntervals`, but for ``assumed``, which ends the notes.
+    The intervals are widened to cover the ``rivals``, and ``of_rivals`` says why, at the end of the notes. The other
+    keywords are fields of `CostIntervals`.
     """
     # An average exists only under a stable loop.
     usable_draws = [draw for draw in raw.draws if draw.covariance is None or draw.loop.is_stable]
@@ -79,6 +98,7 @@ def finished(
     doubts = against_the_fit + of_open_ends
     warn_about_data(doubts)
 
+    weights = [[_covering(weight, k, rivals) for k, weight in enumerate(player.weights)] for player in players]
     solution = replace(raw.solution, identifiability=identifiability)
     if evidence.basis is not None:
         solution = replace(solution, certificate=replace(solution.certificate, basis=evidence.basis))
@@ -87,21 +107,32 @@ def finished(
     return CostIntervals(
         solution=solution,
         gains=gains,
-        Q_low=[lower_end(player.weights[0]) for player in players],
-        Q_high=[upper_end(player.weights[0]) for player in players],
-        R_low=[[lower_end(R_ij) for R_ij in player.weights[1:]] for player in players],
-        R_high=[[upper_end(R_ij) for R_ij in player.weights[1:]] for player in players],
+        Q_low=[lower_end(own[0]) for own in weights],
+        Q_high=[upper_end(own[0]) for own in weights],
+        R_low=[[lower_end(R_ij) for R_ij in own[1:]] for own in weights],
+        R_high=[[upper_end(R_ij) for R_ij in own[1:]] for own in weights],
         level=raw.level,
         resamples=resamples,
         failures=failures,
         p_value=raw.p_value,
         degrees_of_freedom=raw.degrees_of_freedom,
         diagnosis=diagnosis,
-        notes=[*notes, *doubts, *why_undetermined(identifiability, raw.solution), *assumed],
+        notes=[*notes, *doubts, *why_undetermined(identifiability, raw.solution), *of_rivals],
         sensor_noise=sensor_noise,
         disturbance=disturbance,
         _evidence=evidence,
     )
+
+
+def _covering(weight: WeightInterval, k: int, rivals: Sequence[Ends]) -> WeightInterval:
+    """The k-th matrix of a player, with the hull of its own interval and the rivals'."""
+    for rival in rivals:
+        bottom = np.minimum(weight.bottom, _matrix(rival.low, weight.player, k))
+        top = np.maximum(weight.top, _matrix(rival.high, weight.player, k))
+        weight = weight._replace(
+            bottom=np.where(weight.is_fitted, bottom, weight.bottom), top=np.where(weight.is_fitted, top, weight.top)
+        )
+    return weight
 
 
 def _may_miss_by_its_errors(raw: RawIntervals, nonnegative: bool) -> bool:

@@ -11,10 +11,11 @@ from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, norm, split_into
 from .._game.plant import Identification, Plant
 from .._logs.block_regression import BlockRegression
-from .._logs.diagnosis import OF_THE_PLANT, Examined, screened
+from .._logs.diagnosis import OF_THE_PLANT, Examined
 from .._logs.excitation import MORE_STATES
 from .._logs.log import Log
 from .._logs.noise import Noise
+from .._logs.screening import screened
 from .._logs.step_equations import StepIntegrals
 from .._logs.windows import FEWEST_WINDOWS, Windows, count_windows
 from .._signals.recording import as_recordings
@@ -39,7 +40,7 @@ def identify_plant(
     window: float | None = None,
     order: Any = None,
     discrete: bool | None = None,
-    correct: bool = False,
+    correct: bool | None = None,
     progress: bool = True,
 ) -> Plant:
     """Estimate ẋ = A x + Σ B_i u_i from recordings whose states carry sensor noise.
@@ -67,8 +68,8 @@ def identify_plant(
     order : None if the recording holds the whole state. Otherwise the number of states, or "auto" to find it.
         Those of a controller's filter count too.
     discrete : identify a discrete plant, whose dt is the recording's step. None follows the recording's own mark.
-    correct : put right the hold flag, delays and offsets that `diagnose` finds, and do not warn of them.
-        With an order, fit an offset on each signal.
+    correct : None puts right the delays and offsets that `diagnose` confirms, with a warning. True does so without
+        one, and False leaves the log alone. With an order, only offsets are fitted: by None if the errors show one.
     progress : with an order, show a bar if the fit takes more than two seconds.
 
     Returns
@@ -82,7 +83,8 @@ def identify_plant(
     ExcitationError
         If the data cannot separate A from B.
     InputError
-        For a C that does not fit, recordings of different plants, or a window longer than the data allow.
+        For a C that does not fit, recordings of different plants, or a window longer than the data allow. Also for
+        kinks at the samples that move the plant, unless the recording has ``hold=True``, or ``correct`` is False.
 
     Warns
     -----
@@ -94,7 +96,7 @@ def identify_plant(
     if window is not None and (order is not None or recordings[0].discrete):
         raise InputError("window is for a continuous plant whose whole state is logged; leave it out.")
     if order is not None:
-        return realize(recordings, outputs, order, check.flag(correct, "correct"), progress)
+        return realize(recordings, outputs, order, check.optional_flag(correct, "correct"), progress)
     log = Log.of(recordings)
     if log.lack_of_excitation:
         raise log.lack_of_excitation
@@ -128,10 +130,16 @@ def fit_plant(
         noise = Noise(log, (regression.solve() - np.eye(*regression.shape)) / dt).variance
         residual = float(examined.diagnosis.unexplained[: log.n].max(initial=0))
         report = Identification(dt, False, regression.standard_error.T, np.sqrt(noise), residual)
-    if examined.bend is not None:
-        regression = regression.shifted(examined.bend * (dt or 1.0))
+    if examined.is_bent:
+        regression = bent(regression, examined, 1.0)
     A, B = plant_matrices(regression.solve(), log.input_sizes)
     return Plant(A, B, C, dt, identification=replace(report, notes=[*notes, *doubts])), regression, doubts
+
+
+def bent(regression: BlockRegression, examined: Examined, share: float) -> BlockRegression:
+    """The plant's regression, moved by this share of the difference between small motions and large ones."""
+    assert examined.bend is not None
+    return regression.shifted(share * examined.bend * (examined.log.sampling.dt or 1.0))
 
 
 def _windowed_fit(log: Log, window: float | None) -> tuple[BlockRegression, Identification]:

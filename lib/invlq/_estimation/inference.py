@@ -15,14 +15,16 @@ from .._game.condition import Condition, condition_at
 from .._game.plant import Plant
 from .._game.units import Units
 from .._inverse.fit import FitOptions
+from .._logs.diagnosis import Diagnosis
+from .._logs.faults import corrected
 from .._logs.log import check_reference
 from .._signals.recording import Recording, as_recordings
-from .._signals.sampling import in_time_of, sampling_of
+from .._signals.sampling import in_time_of
 from .adjustment import adjust
-from .assumptions import continuous_design
+from .design import as_designed, fit_either_design
 from .even_log import EvenLog
 from .fieller import adjusted_intervals
-from .finishing import finished
+from .finishing import Ends, finished
 from .gains import GainEstimate
 from .innovations import diagnose_innovations
 from .intervals import CostIntervals, Evidence, checked_level, fit_to_estimate, known_gains
@@ -45,8 +47,9 @@ def infer_costs(
     K: Any = None,
     start: Any = None,
     level: float = 0.95,
-    correct: bool = False,
+    correct: bool | None = None,
     progress: bool = True,
+    discrete: bool | None = None,
     **fit_options: Any,
 ) -> CostIntervals:
     """Infer costs from measured signals z = H x + noise, and test their structure. No probing is needed.
@@ -69,13 +72,15 @@ def infer_costs(
     K : gains that are known, as a list with None for each player whose gain is to be estimated.
     start : a guess at all the gains. None tries a few regulators.
     level : nominal coverage of the intervals.
-    correct : also fit an offset on each logged signal.
+    correct : None fits an offset on each logged signal if the prediction errors show one, with a warning. True always
+        fits them, and False never.
+    discrete : as in `bootstrap_costs`.
     progress : show a bar if the fit takes more than two seconds.
 
     Raises
     ------
     InputError
-        For arguments that do not fit the plant or the recording.
+        For arguments that do not fit the plant or the recording, or held inputs whose weights depend on ``discrete``.
     ExcitationError
         If the log does not determine the gains. The message says what to log.
     ConvergenceError
@@ -87,7 +92,10 @@ def infer_costs(
         If the prediction errors are not white or have an offset, or if the log contradicts the structure.
     """
     check.instance(plant, Plant, "plant")
-    recordings = in_time_of(as_recordings(recording, needs_inputs=False), plant)
+    correct = check.optional_flag(correct, "correct")
+    recordings = as_recordings(recording, needs_inputs=False)
+    plant = as_designed(plant, recordings, discrete)
+    recordings = in_time_of(recordings, plant, discrete)
     level = checked_level(level)
     H, known = _checked(recordings[0], plant, sensors, K)
     check_reference(recordings, plant.n_states)
@@ -101,23 +109,36 @@ def infer_costs(
     warn_about_data(log.notes)
     covariance = check.covariance(options.covariance, "covariance", plant.n_states)
     patterns = disturbance_patterns(balanced, units.covariance(covariance))
-    model = ClosedLoop(log, balanced, H * units.state, known, check.flag(correct, "correct"), patterns)
     if start is None:
         starts = _regulators(balanced, check.discount(options.discount))
     else:
         starts = [check.gains(start, plant.input_sizes, plant.C, "start")]
-    best = _most_likely(model, starts, progress)
+
+    def most_likely(with_offsets: bool) -> tuple[ClosedLoop, Maximum, Diagnosis]:
+        model = ClosedLoop(log, balanced, H * units.state, known, with_offsets, patterns)
+        best = _most_likely(model, starts, progress)
+        return model, best, diagnose_innovations(model, best.innovations, recordings)
+
+    model, best, diagnosis = most_likely(with_offsets=bool(correct))
+    is_corrected_unasked = correct is None and "offset" in diagnosis.faults
+    if is_corrected_unasked:
+        model, best, diagnosis = most_likely(with_offsets=True)
     entries, offsets, noise, _ = model.parts(best.parameters)
     root = _gain_errors(model, best, plant, H)
     gains = model.gains(entries)
-    diagnosis = diagnose_innovations(model, best.innovations, recordings)
     notes = list(log.notes)
-    if correct:
-        notes.append(f"Corrected: the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}.")
+    if correct or is_corrected_unasked:
+        of_offsets = f"the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}."
+        notes.append(corrected(of_offsets, was_asked=bool(correct)))
+    if is_corrected_unasked:
+        warn_about_data(notes[-1:])
     warn_about_data(list(diagnosis.faults.values()))
 
     # The costs whose equilibrium is nearest to those gains, measured by their covariance.
-    fit = fit_to_estimate(plant, gains, options)
+    if discrete is None and plant.dt is None and log.sampling.hold:
+        fit, by_dlqr = fit_either_design(plant, gains, options, log.sampling)
+    else:
+        fit, by_dlqr = fit_to_estimate(plant, gains, options), None
 
     def condition_of(z: Array) -> Condition:
         return fit.condition.at(check.feedback(model.gains(entries + root @ z), plant.C))
@@ -131,7 +152,7 @@ def infer_costs(
         gains=_gain_estimate(model, best, root, known),
         diagnosis=diagnosis,
         notes=[*notes, *diagnosis.faults.values()],
-        assumed=continuous_design(sampling_of(recordings), fit),
+        rivals=[] if by_dlqr is None else [Ends.moved(raw, fit.costs, by_dlqr)],
         sensor_noise=np.sqrt(noise),
         disturbance=units.inverse.covariance(model.disturbance(best.parameters)),
     )

@@ -41,7 +41,7 @@ class CostIntervals(Displayed):
     p_value, degrees_of_freedom : the chance that noise alone leaves gains this far from any cost of the assumed
         structure, and the number of equations beyond the weights. With none, p_value is NaN: any gains would fit.
     diagnosis : the `Diagnosis` of the log, if there is one.
-    notes : every warning that was given, every correction that was made, and what had to be assumed.
+    notes : every warning that was given, every correction that was made, and what else the intervals cover.
     sensor_noise, disturbance : from `infer_costs`, the standard deviation of the noise on each measured signal, and
         the (n, n) intensity of the disturbances, or their covariance per step in discrete time.
     """

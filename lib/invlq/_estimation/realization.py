@@ -4,6 +4,7 @@ x⁺ = A_cl x + B w,        [z, u − w] = [H; −F] x + noise,        and then 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from .._base.display import numbers
 from .._base.errors import ExcitationError, InputError, warn_about_data
 from .._base.linalg import Array, column_norms, column_spreads, least_squares, row_rank, split_into
 from .._game.plant import Identification, Plant
-from .._logs.faults import FROM_THE_REFERENCE
+from .._logs.block_regression import BLOCKS, SIGNIFICANT
+from .._logs.faults import FROM_THE_REFERENCE, corrected
 from .._logs.feedback_law import smooth_share
 from .._logs.log import channel_names
+from .._logs.offsets import LEAST_OFFSET
 from .._signals.recording import Recording
 from .even_log import EvenLog
 from .output_error import fit_output_error, unsampled
@@ -39,7 +42,7 @@ class _Fit(NamedTuple):
     dies_out: bool  # whether every mode of the closed loop does, within the longest run
 
 
-def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_offsets: bool, progress: bool) -> Plant:
+def realize(recordings: Sequence[Recording], C: list[Array], order: Any, correct: bool | None, progress: bool) -> Plant:
     """`identify_plant` with an order. C_i acts on the logged signals."""
     if not (isinstance(order, str) and order == "auto"):
         order = check.count(order, 'order, unless it is "auto",')
@@ -54,7 +57,7 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
     signals = signals / scale
     subspace = subspace_estimate(log, signals, order)
 
-    def fitted(n: int) -> _Fit:
+    def fitted(n: int, fit_offsets: bool) -> _Fit:
         transition, first_outputs = subspace.realization(n)
         loop, errors = fit_output_error(log, signals, transition, first_outputs, subspace.pace, fit_offsets, progress)
         A_cl, B, outputs, offsets = loop
@@ -66,12 +69,19 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
         dies_out = np.abs(poles).max() ** max(log.lengths) < _DIED_OUT
         return _Fit(*_signals_first(A, B, H), errors, offsets, dies_out)
 
+    def best(fit_offsets: bool) -> _Fit:
+        of_order = partial(fitted, fit_offsets=fit_offsets)
+        return _best_order(of_order, subspace, signals) if order == "auto" else of_order(order)
+
+    doubts = [] if order == "auto" else subspace.doubts(order, was_given=True)
+    fit = best(fit_offsets=bool(correct))
+    is_corrected_unasked = correct is None and _has_an_offset(fit.errors)
+    A, B, H, errors, offsets, _ = best(fit_offsets=True) if is_corrected_unasked else fit
     if order == "auto":
-        A, B, H, errors, offsets, _ = _best_order(fitted, subspace, signals)
         doubts = subspace.doubts(len(A), was_given=False)
-    else:
-        doubts = subspace.doubts(order, was_given=True)
-        A, B, H, errors, offsets, _ = fitted(order)
+    of_offsets = f"the offsets on the signals and inputs are {numbers(offsets * scale, '.3g')}."
+    if is_corrected_unasked:
+        doubts.append(corrected(of_offsets, was_asked=False))
     for i, C_i in enumerate(C):
         if row_rank(C_i @ H) < len(C_i):
             raise InputError(
@@ -82,8 +92,8 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
     warn_about_data(doubts)
     is_probed = any(w.any() for each in recordings for w in each.probe or [])
     notes = [] if is_probed else [FROM_THE_REFERENCE]
-    if fit_offsets:
-        notes.append(f"Corrected: the offsets on the signals and inputs are {numbers(offsets * scale, '.3g')}.")
+    if correct:
+        notes.append(corrected(of_offsets, was_asked=True))
     noise = errors.std(axis=0)[: len(H)]
     report = Identification(
         window=0.0,
@@ -97,6 +107,13 @@ def realize(recordings: Sequence[Recording], C: list[Array], order: Any, fit_off
     )
     B_i = split_into(B, recordings[0].input_sizes, axis=1)
     return Plant(A, B_i, [C_i @ H for C_i in C], log.sampling.dt, identification=report)
+
+
+def _has_an_offset(errors: Array) -> bool:
+    """Whether the mean of some signal's errors stands clear of their scatter from one stretch of time to the next."""
+    means = np.array([block.mean(axis=0) for block in np.array_split(errors, min(BLOCKS, len(errors)))])
+    standard_error = means.std(axis=0, ddof=1) / len(means) ** 0.5
+    return bool(np.any(np.abs(means.mean(axis=0)) > SIGNIFICANT * standard_error + LEAST_OFFSET))
 
 
 def _best_order(fitted: Callable[[int], _Fit], subspace: Subspace, signals: Array) -> _Fit:
@@ -157,7 +174,7 @@ def _misfit_doubts(signals: Array, errors: Array, channels: Sequence[str]) -> li
     if max(smooth) > 0 or shares.max() > _POOR_FIT:
         k = int(np.argmax(smooth if max(smooth) else shares))
         doubts.append(
-            f"The plant leaves {shares[k]:.0%} of {channels[k]} unexplained. Look for an offset (pass correct=True), a "
+            f"The plant leaves {shares[k]:.0%} of {channels[k]} unexplained. Look for an offset, a "
             "delay, a wrong hold flag, disturbances, or too low an order."
         )
     return doubts

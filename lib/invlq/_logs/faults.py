@@ -26,9 +26,12 @@ class NotRun(str):
     """Why a test could not tell."""
 
 
-REMEDY = " Pass correct=True where it is offered, or use diagnose(recording).corrected."
-ALLOW_FOR_IT = " Pass correct=True to allow for it."
-GIVE_THE_PLANT = " That biases an identified plant. Give the plant, or take the friction out of the logged input."
+_REMEDY = (
+    " Functions with the keyword correct put that right by default. For others, use diagnose(recording).corrected."
+)
+_BY_DEFAULT = " A fit leaves them out, unless correct=False."
+_ALLOW_FOR_IT = " Pass correct=True to fit it."
+_GIVE_THE_PLANT = " That biases an identified plant. Give the plant, or take the friction out of the logged input."
 TOO_POOR = NotRun("the log is too short, or in some direction moves too little beyond its noise.")
 NOT_CONFIRMED = NotRun("a constant shows, but the log is not explained clearly better without it.")
 _NOT_EXCITED = NotRun("that needs probing, or a rich reference.")
@@ -45,6 +48,20 @@ _LEAK = 0.01  # of the largest rate; a state that decays more slowly by itself i
 _JUMP, _LEAST_JUMP = 10, 0.05  # times the median error of a step, plus this share of the state
 
 
+def without_remedy(text: str) -> str:
+    for remedy in (_REMEDY, _BY_DEFAULT, _ALLOW_FOR_IT, _GIVE_THE_PLANT):
+        text = text.removesuffix(remedy)
+    return text
+
+
+def corrected(text: str, was_asked: bool) -> str:
+    """That a fault was put right. If nobody asked for that, it is a warning, and says how to choose."""
+    choice = (
+        "" if was_asked else " Pass correct=True to accept that without a warning, or False to leave the log alone."
+    )
+    return f"Corrected: {text}{choice}"
+
+
 def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str]:
     """A wrong flag for held inputs. ``windows`` are those of the corrected log."""
     sampling = windows.log.sampling
@@ -53,7 +70,7 @@ def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str
     if was_flipped:
         return {
             "hold": "The inputs are smooth, but the recording takes them for held, which shifts them by half a "
-            f"sample ({sampling.step / 2:.3g}). It needs hold=False." + REMEDY
+            f"sample ({sampling.step / 2:.3g}). It needs hold=False." + _REMEDY
         }
     if sampling.dt is not None or (is_excited and can_test_lags(windows)):
         return {}
@@ -80,7 +97,7 @@ def delay(smoothed: Smoothed, laws: Sequence[Law], lateness: Array, may_be_react
     text = f"There is a delay between channels: the log has {', '.join(sizes)}, at {log.sampling.step:.3g} a sample."
     if may_be_reaction:
         text += " Or the log is right and the player reacts late; these data cannot tell which."
-    return {"delay": text + REMEDY}
+    return {"delay": text + _REMEDY}
 
 
 def reaction(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
@@ -96,8 +113,8 @@ def reaction(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
         return {} if smoothed.is_testable else {"reaction": _ONLY_EXACT}
     return {
         "reaction": f"The feedback lags the state ({', '.join(sizes)}), and the plant obeys the inputs as logged, "
-        "so a player reacts late. With correct=True the gains are estimated at that lag, but the costs leave it out. "
-        "To include it, model the delay by more states."
+        "so a player reacts late. Unless correct=False the gains are estimated at that lag, but the costs leave it "
+        "out. To include it, model the delay by more states."
     }
 
 
@@ -112,7 +129,7 @@ def saturation(log: Log, laws: Sequence[Law]) -> dict[str, str]:
         return {}
     return {
         "saturation": f"There is saturation: {', and '.join(found)}, while the feedback asks for more. Those rows bias "
-        "the gains. Gains from the other rows give the costs of the law without its limit." + ALLOW_FOR_IT
+        "the gains. Gains from the other rows give the costs of the law without its limit." + _BY_DEFAULT
     }
 
 
@@ -125,7 +142,7 @@ def in_laws(smoothed: Smoothed, laws: Sequence[Law]) -> dict[str, str]:
     if ahead := [log.names[log.n + j] for j, law in enumerate(laws) if law.feedforward]:
         faults["feedforward"] = (
             f"There is feedforward in {', '.join(ahead)}: it depends on the reference itself, and not only on the "
-            "error x - r. Taken for feedback, that can change the weights severalfold." + ALLOW_FOR_IT
+            "error x - r. Taken for feedback, that can change the weights severalfold." + _ALLOW_FOR_IT
         )
     changes = []
     for j, law in enumerate(laws):
@@ -160,7 +177,7 @@ def offsets(log: Log, found: Offsets | None) -> dict[str, str]:
     others = np.delete(found.values, named)
     if len(others):
         text += f" The other channels' are within their errors: {numbers(others, '.1g')}."
-    return {"offset": text + REMEDY}
+    return {"offset": text + _REMEDY}
 
 
 def contradicted(windows: Windows, plant: Plant, bend: Bend | None) -> dict[str, str]:
@@ -208,7 +225,7 @@ def nonlinear(windows: Windows, is_excited: bool) -> tuple[dict[str, str], Bend 
     sizes = ", ".join(f"{share:.1%} of the motion of x[{k}]" for k, share in enumerate(bend.shares) if share)
     text = (
         f"The plant is nonlinear: it behaves differently in small motions and in large ones, by {sizes}. "
-        "Dry friction, a dead zone or a spring that stiffens does that." + GIVE_THE_PLANT
+        "Dry friction, a dead zone or a spring that stiffens does that." + _GIVE_THE_PLANT
     )
     return {"nonlinear": text} if sizes else {}, bend
 

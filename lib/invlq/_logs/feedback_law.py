@@ -16,7 +16,7 @@ import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.optimize import least_squares as gauss_newton
 
-from .._base.linalg import Array, column_norms, column_space, least_squares, norm
+from .._base.linalg import Array, column_norms, column_space, least_squares, norm, unexplained_by
 from .block_regression import BLOCKS
 from .log import Log, at_lag, margins
 from .noise import Noise, needs_a_fault
@@ -120,14 +120,14 @@ class Smoothed:
 
     def residual(self, law: Law, j: int) -> Array:
         Z, y = self.regression(law, j)
-        return y - Z @ least_squares(Z, y)
+        return unexplained_by(Z, y)
 
     def misfit(self, law: Law, j: int) -> float:
         """The mean square that the law leaves, allowing for what its unknowns fit by chance."""
         Z, y = self.regression(law, j)
         if Z.shape[1] > self._independent / 2:
             return np.inf
-        square = np.mean((y - Z @ least_squares(Z, y)) ** 2) / (1 - Z.shape[1] / self._independent)
+        square = np.mean(unexplained_by(Z, y) ** 2) / (1 - Z.shape[1] / self._independent)
         return float(square + self._of_rounding(j))
 
     def _of_rounding(self, j: int) -> float:
@@ -179,9 +179,10 @@ class Smoothed:
         In a release every lag fits, and a long one has a smaller gain. So each law is held against its own noise.
         """
         rounding = self._of_rounding(j)
-        of_plain = self.misfit(Law(), j) / (self._of_noise[j] ** 2 + rounding)
-        of_lagged = self.misfit(lagged, j) / (of_noise**2 + rounding)
-        return bool(_PRICE * of_lagged > of_plain)
+        noise_of_plain = self._of_noise[j] ** 2 + rounding
+        noise_of_lagged = of_noise**2 + rounding
+        # The two ratios of misfit to noise, crosswise, since an exact log at rest has no noise to divide by.
+        return bool(_PRICE * self.misfit(lagged, j) * noise_of_plain >= self.misfit(Law(), j) * noise_of_lagged)
 
     def _priced(self, law: Law, j: int, of_noise: float) -> float:
         """The law's mean square, times a price for each of its faults."""

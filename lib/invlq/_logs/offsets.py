@@ -13,7 +13,7 @@ from .block_regression import SIGNIFICANT, BlockRegression, has_independent_colu
 from .feedback_law import MOST_NOISE_SHARE, Law, Smoothed
 from .windows import Windows
 
-_LEAST_OFFSET = 1e-3  # of a channel's standard deviation
+LEAST_OFFSET = 1e-3  # of a channel's standard deviation
 
 
 class Offsets(NamedTuple):
@@ -91,4 +91,4 @@ def _solved(A: Array, B: Array, c: Array, F: Array, d: Array, sizes: Array) -> A
 
 def _scores(left_out: Array) -> Array:
     """Relative offsets in their standard errors. One below the least that counts is never significant."""
-    return np.abs(left_out.mean(axis=0)) / (jackknife_error(left_out) + _LEAST_OFFSET / SIGNIFICANT)
+    return np.abs(left_out.mean(axis=0)) / (jackknife_error(left_out) + LEAST_OFFSET / SIGNIFICANT)

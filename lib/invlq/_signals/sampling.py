@@ -123,9 +123,10 @@ def in_time_of(recordings: Sequence[Recording], plant: Plant | None, discrete: b
     else:
         is_discrete = plant.dt is not None
         if discrete not in (None, is_discrete):
-            remedy = "Give the sampled plant, with its dt." if discrete else "Give a continuous plant."
-            raise InputError(f"discrete={discrete} contradicts the plant, whose dt is {plant.dt}. {remedy}")
-        if is_marked and not is_discrete:
+            raise InputError(
+                f"discrete={discrete} contradicts the plant, whose dt is {plant.dt}. Give a continuous one."
+            )
+        if is_marked and discrete is None and not is_discrete:
             raise InputError("The recording is of a discrete plant, but the plant given is continuous. Give it its dt.")
     if not is_discrete:
         return [recording._with(discrete=False) for recording in recordings]
