@@ -96,7 +96,7 @@ def test_options_settle_ambiguity(read):
 
 
 def test_date_numbers_become_seconds(read):
-    recording = read(stamped(*(f"{45355.5 + t / 86400:.11f}" for t in T)), time_format="days")
+    recording = read(stamped(*(f"{45355.5 + t / 86400:.11f}" for t in T)), time_unit="days")
     assert recording.t == pytest.approx(T, abs=1e-5)
 
 

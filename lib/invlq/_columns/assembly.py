@@ -14,7 +14,7 @@ from .._base.linalg import Array, first_true
 from .cells import decimal_mark, is_missing, is_number, parse_numbers, whole_numbers
 from .columns import Columns, Selection
 from .rates import at_one_rate, blank_rows
-from .stamps import NUMERIC_TIMES, days_of_cells, in_seconds, joined, parse_times
+from .stamps import days_of_cells, in_seconds, joined, parse_times
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,14 @@ class ReadOptions:
     time_format: str | None
     time_unit: str | None
     dt: float | None
+
+    def __post_init__(self) -> None:
+        check.choice(self.decimal, "decimal", [None, ".", ","])
+        if self.time_format is not None and "%" not in str(self.time_format):
+            raise InputError(
+                f"time_format must be a format such as '%d/%m/%Y %H:%M:%S'; got {self.time_format!r}. "
+                "For times that are numbers, pass time_unit, such as 'days' or 's'."
+            )
 
 
 def samples_from_columns(
@@ -75,11 +83,10 @@ def samples_from_columns(
 
 def _numeric(columns: Columns, time: Any, options: ReadOptions, notes: list[str]) -> tuple[Array, dict[Any, Array]]:
     """The times, and the other columns as matrices. Both are copies."""
-    check.choice(options.decimal, "decimal", [None, ".", ","])
     data = columns.data
     locate = partial(columns.place, time)
     time_format = options.time_format
-    unit = options.time_unit or NUMERIC_TIMES.get(time_format or "")
+    unit = options.time_unit
     if (time in data) == (options.dt is not None):
         raise InputError("Give either the name of the time column, or time=None and the step dt between rows.")
     if options.dt is not None:
@@ -90,7 +97,7 @@ def _numeric(columns: Columns, time: Any, options: ReadOptions, notes: list[str]
         unit = "days"
     if isinstance(data[time], list):
         first = list(islice((cell for cell in data[time] if not is_missing(cell)), 3))
-        if first and time_format not in NUMERIC_TIMES and (time_format or not any(map(is_number, first))):
+        if first and (time_format or not any(map(is_number, first))):
             data[time] = parse_times(data[time], time_format, locate)
             unit = "s"
         else:

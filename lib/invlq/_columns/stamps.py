@@ -15,7 +15,6 @@ from .cells import Locate, Typed, is_missing
 
 _DAY = 86400
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "days": _DAY}
-NUMERIC_TIMES = {"days": "days", "number": "s"}  # the values of time_format that name a unit
 _EPOCH_YEARS = (6e8, 4.2e9)  # 1989 to 2103, in seconds since 1970
 _EPOCH_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _DAY_NUMBERS = ((3e4, 6e4), (7.2e5, 7.6e5))  # of these years, as Excel and MATLAB count them

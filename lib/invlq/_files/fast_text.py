@@ -12,7 +12,6 @@ from .._base.linalg import Array
 from .._columns.cells import decimal_mark, is_number
 from .._columns.columns import Columns, Selection
 from .._columns.names import positions
-from .._columns.stamps import NUMERIC_TIMES
 from .instruments import with_stated_time
 from .rows import data_rows
 from .text_file import find_header, open_unpacked, text_rows
@@ -65,7 +64,7 @@ class _Layout:
         kinds = ["f8" if k in places else "U1" for k in range(len(rows[0]))]
         if selection.time is not None:
             stamp = rows[0][places[0]].strip()
-            if not is_number(stamp) or time_format not in (None, *NUMERIC_TIMES):
+            if not is_number(stamp) or time_format is not None:
                 kinds[places[0]] = "O"
             elif stamp.isdigit() and len(stamp) >= _LONG_NUMBER:
                 kinds[places[0]] = "i8"

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from .._base import checks as check
 from .._base.errors import InputError
 from .._columns.assembly import ReadOptions
 from .._columns.columns import Selection
@@ -79,7 +78,7 @@ def read_recording(
     """
     selection = Selection(time, states, inputs, probes, reference)
     file = checked_path(path)
-    check.choice(decimal, "decimal", [None, ".", ","])
+    options = ReadOptions(hold, max_gap, time_range, decimal, time_format, time_unit, dt)
     with file.open("rb") as stream:
         mark = stream.read(4)
         suffix = file.suffix.lower()
@@ -99,4 +98,4 @@ def read_recording(
     else:
         regular = read_regular_text(file, selection, decimal, time_format) if encoding is None else None
         columns = regular or read_text(file, names, encoding)
-    return from_columns(columns, selection, ReadOptions(hold, max_gap, time_range, decimal, time_format, time_unit, dt))
+    return from_columns(columns, selection, options)
