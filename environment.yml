@@ -6,6 +6,7 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
+  - charset-normalizer>=3.4
   - numpy>=2.0
   - scipy>=1.16.3
   - tqdm>=4.66

@@ -15,8 +15,6 @@ from oracles import assert_all_close
 
 import invlq
 from invlq import DataWarning, InputError, load_mat, read_recording
-from invlq._columns.columns import Selection
-from invlq._files.fast_text import read_regular_text
 
 T = np.arange(30) / 4
 FRAME = pd.DataFrame({"t": T, "x": 5 * T, "u": -T})
@@ -234,14 +232,15 @@ def test_labview_segments(restart):
 @pytest.mark.parametrize(
     ("unit", "word", "ticks"), [("ms", "milli", 10**3), ("us", "micro", 10**6), ("ns", "nano", 10**9)]
 )
-def test_epoch_stamps_keep_every_digit(unit, word, ticks):
+def test_epoch_stamps_keep_every_digit(unit, word, ticks, monkeypatch):
     stamps = [1_790_000_000 * ticks + 77 + int(t * ticks) for t in T]
     FRAME.assign(t=stamps).to_parquet("log.parquet")
     for path in (text_file(stamps), "log.parquet"):
         with pytest.warns(DataWarning, match=f"{word}seconds since 1970"):
             assert_reads(path)
         assert_reads(path, time_unit=unit)
-    assert_reads(text_file(stamps), time_unit=unit, encoding="utf-8")
+    monkeypatch.setattr("invlq._files.reading.read_regular_text", lambda *_: None)
+    assert_reads(text_file(stamps), time_unit=unit)
 
 
 @pytest.mark.parametrize("step", [5, 60, 600])
@@ -286,16 +285,25 @@ def test_two_rates_do_not_bias_the_plant(cart, slow, hold):
 
 @pytest.mark.filterwarnings("ignore:.*missing")
 @pytest.mark.parametrize(
-    "options", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t", "lineterminator": "\r\n"}], ids=str
+    "options",
+    [
+        {},
+        {"sep": ";", "decimal": ",", "encoding": "cp1252"},
+        {"sep": "\t", "lineterminator": "\r\n", "encoding": "utf-16"},
+    ],
+    ids=str,
 )
-def test_both_parsers_give_the_same_numbers(options, tmp_path):
+def test_both_parsers_give_the_same_numbers(options, monkeypatch):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20_000, 2)), columns=["x", "u"]).assign(
         t=range(20_000), note="é"
     )
     frame.loc[15_000, "x"] = np.nan
     frame.to_csv("log.csv", index=False, **options)
-    assert read_regular_text(tmp_path / "log.csv", Selection("t", "x", "u", None, None), None, None) is not None
-    fast, slow = (read_recording("log.csv", "t", "x", "u", encoding=encoding) for encoding in (None, "utf-8"))
+    with monkeypatch.context() as without_the_slow_one:
+        without_the_slow_one.delattr("invlq._files.reading.read_text")
+        fast = read_recording("log.csv", "t", "x", "u")
+    monkeypatch.setattr("invlq._files.reading.read_regular_text", lambda *_: None)
+    slow = read_recording("log.csv", "t", "x", "u")
     assert_all_close([fast.t, fast.x, *fast.u], [slow.t, slow.x, *slow.u], 0)
     assert fast.notes == slow.notes and "row 15002" in fast.notes[0]
 

@@ -33,10 +33,7 @@ def stamped(*stamps):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850", "mac_roman")
-        ),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,,\n", "\n# remark\n")),
         *(CLEAN.replace(",", separator) for separator in ("\t", ";", " , ", "|", "   ")),
         GERMAN,
@@ -59,6 +56,38 @@ def stamped(*stamps):
 )
 def test_files_as_people_save_them(read, content):
     assert_clean(read(content))
+
+
+@pytest.mark.parametrize("encoding", ["cp850", "mac_roman", "euc_jp"])
+def test_other_code_pages_ask_for_their_name(read, encoding):
+    with pytest.raises(InputError, match="encoding="):
+        read(CLEAN.encode(encoding))
+    assert_clean(read(CLEAN.encode(encoding), encoding=encoding))
+    with pytest.raises(InputError, match="cannot be read as nonsense"):
+        read(CLEAN, encoding="nonsense")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_random_headers_above_rows_of_digits_are_decoded_rightly(encoding, tmp_path):
+    rng, words = np.random.default_rng(0), ["Größe", "T [°C]", "a [m/s²]", "µ", "débit", "x", "Ø", "ÄÖÜ", "€"]
+    for _ in range(25):
+        names, table = rng.choice(words, 2, replace=False).tolist(), rng.normal(size=(rng.choice([2, 10, 300]), 2))
+        rows = [["t", *names], *([k, *row] for k, row in enumerate(table.round(3)))]
+        text = "".join(";".join(map(str, row)) + "\r\n" for row in rows)
+        (tmp_path / "log.csv").write_bytes((text if encoding == "cp1252" else text.replace("-", "−")).encode(encoding))
+        assert_all_close([read_recording(tmp_path / "log.csv", "t", names, decimal=".").x], [table.round(3)], 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_text_far_below_an_ascii_header_settles_the_encoding(encoding, tmp_path):
+    rows = [f"{k};{k}.5;{'20 °C' if k == 39_000 else 'ok'}\n" for k in range(40_000)]
+    (tmp_path / "log.csv").write_bytes(("t;x;note\n" + "".join(rows)).encode(encoding))
+    assert read_recording(tmp_path / "log.csv", "t", "x").x[-1] == 39_999.5
+
+
+def test_a_unit_in_place_of_a_time_format_is_pointed_to_its_keyword(read):
+    with pytest.raises(InputError, match="time_unit"):
+        read(CLEAN, time_format="days")
 
 
 @pytest.mark.parametrize(

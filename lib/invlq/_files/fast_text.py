@@ -1,6 +1,5 @@
 """Let NumPy parse a text file whose body is regular. Anything else is left to the reader that can name a bad cell."""
 
-import io
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -14,37 +13,35 @@ from .._columns.columns import Columns, Selection
 from .._columns.names import positions
 from .instruments import with_stated_time
 from .rows import data_rows
-from .text_file import find_header, open_unpacked, text_rows
+from .text_file import HEAD, find_header, opened, text_rows
 
-_HEAD = 2**18  # bytes in which the header is looked for
 _PIECE = 2**19  # characters parsed at a time
 _SAMPLE_ROWS = 50  # they only pick the parser; a later row that differs sends the file to the other one
 _LONG_NUMBER = 16  # digits, from which a float loses some
 
 
-def read_regular_text(path: Path, selection: Selection, decimal: str | None, time_format: str | None) -> Columns | None:
+def read_regular_text(
+    path: Path, selection: Selection, encoding: str, decimal: str | None, time_format: str | None
+) -> Columns | None:
     """Gives the numbers that `read_text` would lead to, or None."""
-    with open_unpacked(path) as file:
-        head = file.read(_HEAD)
-        if selection.stamp or b"\0" in head or b"\n" not in head:
-            return None
-        try:
-            layout = _Layout(head[: head.rindex(b"\n") + 1], selection, decimal, time_format, path)
+    if selection.stamp:
+        return None
+    try:
+        with opened(path, encoding) as file:
+            layout = _Layout(file.read(HEAD) + file.readline(), selection, decimal, time_format, path)
             file.seek(0)
-            # Numbers are ASCII, and Latin-1 lets any other byte through.
-            with io.TextIOWrapper(file, "latin-1") as text:
-                return layout.parsed(text)
-        except ValueError:
-            return None
+            return layout.parsed(file)
+    except (ValueError, LookupError):
+        return None
 
 
 class _Layout:
     """What the first rows say about all of them. Raises ValueError for whatever is not regular."""
 
     def __init__(
-        self, head: bytes, selection: Selection, decimal: str | None, time_format: str | None, path: Path
+        self, text: str, selection: Selection, decimal: str | None, time_format: str | None, path: Path
     ) -> None:
-        text, self._delimiter, header_line, self._head = find_header(head, selection.names, None, path)
+        self._delimiter, header_line, self._head = find_header(text, selection.names, path)
         header = self._head[header_line - 1]
         self._header_line = header_line
         self._source = str(path)
@@ -96,8 +93,8 @@ class _Layout:
             if "." in text:
                 raise ValueError("a point could group thousands")
             text = text.replace(",", ".")
-        if "#" in text or (self._dtype.hasobject and not text.isascii()):
-            raise ValueError("there may be comments, or stamps that need decoding")
+        if "#" in text:
+            raise ValueError("there may be comments")
         return text.rstrip("\n").split("\n") if text.strip("\n") else []
 
     def _table(self, lines: list[str]) -> Array:

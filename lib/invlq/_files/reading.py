@@ -10,7 +10,7 @@ from .fast_text import read_regular_text
 from .hdf5_variables import hdf5_tree
 from .limits import checked_path
 from .mat_variables import mat_tree
-from .text_file import read_text
+from .text_file import read_text, settled_encoding
 from .variables import leaves, npz_tree, variable_columns
 from .xlsx_parquet import read_parquet, read_workbook
 
@@ -57,8 +57,9 @@ def read_recording(
     probes : like inputs, for the logged probing signals.
     reference : for each state of the plant, the column of its reference, or None for a reference of zero.
     time_range : (start, end), both included. Either may be None.
-    decimal, encoding : "." or ",", and a codec's name. Only for ambiguous text files.
-    time_format : a `strptime` format; "days" for Excel's or MATLAB's date numbers; "number" to take them as they are.
+    decimal : "." or ",". Only for ambiguous text files.
+    encoding : a codec's name. Only for text that is not in UTF-8, UTF-16 or the Western code page of Windows.
+    time_format : a `strptime` format, for date-times that are ambiguous.
     time_unit : "ns", "us", "ms", "s", "min", "h" or "days": the unit of numeric times. All but "s" become seconds since
         the first stamp, and ``time_range`` then counts those.
     sheet : the name of a workbook's sheet. Only needed if several have the columns.
@@ -81,8 +82,8 @@ def read_recording(
     options = ReadOptions(hold, max_gap, time_range, decimal, time_format, time_unit, dt)
     with file.open("rb") as stream:
         mark = stream.read(4)
-        suffix = file.suffix.lower()
-        names = selection.names
+    suffix = file.suffix.lower()
+    names = selection.names
     if suffix in (".mat", ".npz"):
         with mat_tree(file, names) if suffix == ".mat" else npz_tree(file) as tree:
             columns = variable_columns(dict(leaves(tree)), selection, file)
@@ -96,6 +97,7 @@ def read_recording(
     elif mark == _OLD_EXCEL:
         raise InputError(f"{file} is an old or encrypted spreadsheet; save it as .xlsx or CSV.")
     else:
-        regular = read_regular_text(file, selection, decimal, time_format) if encoding is None else None
+        encoding = settled_encoding(file, encoding)
+        regular = read_regular_text(file, selection, encoding, decimal, time_format)
         columns = regular or read_text(file, names, encoding)
     return from_columns(columns, selection, options)

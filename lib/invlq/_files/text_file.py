@@ -1,87 +1,85 @@
 """Find the named columns in a CSV or TSV file."""
 
-import codecs
 import csv
 import gzip
 import io
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
+
+from charset_normalizer import from_bytes
 
 from .._base.errors import InputError
 from .._columns.columns import Columns
 from .limits import Budget, reading
 from .rows import HEADER_WITHIN, header_score, table_columns
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Numbers read the same in all of these, so any that spells the requested names will do.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949", "big5")
+# A log is nearly all digits, so a guess among more code pages is seldom right.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ANOTHER = "for another code page pass encoding=, such as 'cp1251' or 'cp932'"
 _DELIMITERS = ",;\t| "
 _GZIP = b"\x1f\x8b"
-_PIECE = 2**22  # bytes unpacked between checks of the budget
+_PIECE = 2**18  # bytes unpacked between checks of the budget
+HEAD = 2**20  # characters in which the header is looked for
 
 
-def read_text(path: Path, names: Sequence[Any], encoding: str | None) -> Columns:
-    with open_unpacked(path) as file:
-        text, delimiter, header_line, head = find_header(file.read(), names, encoding, path)
-    return table_columns(text_rows(text, delimiter, header_line, path), head, header_line, names, str(path))
-
-
-def open_unpacked(path: Path) -> Any:
-    """The file's bytes. A gzipped file is first unpacked to nowhere, to check its size and its checksum."""
-    with path.open("rb") as file:
-        if file.read(2) != _GZIP:
-            Budget(path).spend(path.stat().st_size)
-            return path.open("rb")
+def settled_encoding(path: Path, encoding: str | None) -> str:
+    """The given encoding, or else that of the file. Either way, the file is checked to be within the limit."""
     budget = Budget(path)
-    with reading(path, "a gzipped file"), gzip.open(path) as packed:
-        while piece := packed.read(_PIECE):
+    sample = b""  # the first lines, or the first that are not plain ASCII
+    with reading(path, "a gzipped file"), opened(path) as file:
+        while piece := file.read(_PIECE) + file.readline(_PIECE):
             budget.spend(len(piece))
-    return gzip.open(path)
+            if not sample or (sample.isascii() and not piece.isascii()):
+                sample = piece
+    if encoding:
+        return encoding
+    if len(sample) > _PIECE:
+        sample += bytes(-len(sample) % 4)  # the rest of a line feed in UTF-16 or UTF-32
+    # The library finds rows of digits untidy in any encoding, so its own ranking and its threshold are no guide.
+    matches = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    if not matches:
+        raise InputError(f"{path} is not text in UTF-8, UTF-16 or the Western code page of Windows; {_ANOTHER}.")
+    return max(matches, key=lambda match: _plain_share(str(match))).encoding
 
 
-def _decodings(raw: bytes, encoding: str | None, path: Path) -> Iterator[str]:
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if marked is None and raw[:400].count(0) > len(raw[:400]) / 4:
-        marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    if certain := encoding or marked:
-        try:
-            yield raw.decode(certain)
-        except (UnicodeError, LookupError) as error:
-            raise InputError(f"{path} cannot be read as {certain}: {error}. Pass the right encoding.") from None
-        return
-    for name in ("utf-8", *_CODE_PAGES, "latin-1"):
-        with suppress(UnicodeError):
-            yield raw.decode(name)
-            if name == "utf-8":
-                return
+def _plain_share(text: str) -> float:
+    """The share of ASCII, of which a log is nearly all. A wrong decoding turns it into other letters, or adds NULs."""
+    return (len(text.encode("ascii", "ignore")) - text.count("\0")) / (len(text) or 1)
 
 
-def find_header(
-    raw: bytes, names: Sequence[Any], encoding: str | None, path: Path
-) -> tuple[str, str, int, list[list[str]]]:
-    """The text, the delimiter, the number of the row that has most of the names, and the rows to just below it."""
+def opened(path: Path, encoding: str | None = None) -> Any:
+    """The file, unpacked if it is gzipped: as text with plain line feeds, or as bytes without an encoding."""
+    with path.open("rb") as file:
+        is_packed = file.read(len(_GZIP)) == _GZIP
+    return (gzip.open if is_packed else open)(path, "rt" if encoding else "rb", encoding=encoding)
+
+
+def read_text(path: Path, names: Sequence[Any], encoding: str) -> Columns:
+    with reading(path, f"{encoding} ({_ANOTHER})"), opened(path, encoding) as file:
+        text = file.read().rstrip("\x1a\x00")
+    delimiter, header_line, head = find_header(text[:HEAD], names, path)
+    header = head[header_line - 1]
+    may_be_garbled = header_score(names, header)[0] < len(names) and not "".join(header).isascii()
+    source = f"{path} (read as {encoding}; {_ANOTHER})" if may_be_garbled else str(path)
+    return table_columns(text_rows(text, delimiter, header_line, path), head, header_line, names, source)
+
+
+def find_header(text: str, names: Sequence[Any], path: Path) -> tuple[str, int, list[list[str]]]:
+    """The delimiter, the number of the row that has most of the names, and the rows to just below it."""
     best = None
     best_score = (-1, False, 0)
-    for decoded in _decodings(raw, encoding, path):
-        text = decoded.lstrip("\ufeff").rstrip("\x1a\x00")
-        lines = list(islice(io.StringIO(text[: 2**20], newline=None), HEADER_WITHIN + 1))
-        for number, line in enumerate(lines[:HEADER_WITHIN], 1):
-            for delimiter in _DELIMITERS:
-                found, titles = header_score(names, _cells(line, delimiter))
-                if titles and (score := (found, delimiter != " ", titles)) > best_score:
-                    head = [_cells(each, delimiter) for each in lines[: number + 1]]
-                    best = (text, delimiter, number, head)
-                    best_score = score
-            if best and best_score[:2] == (len(names), True):
-                return best
+    lines = list(islice(io.StringIO(text.lstrip("\ufeff")), HEADER_WITHIN + 1))
+    for number, line in enumerate(lines[:HEADER_WITHIN], 1):
+        for delimiter in _DELIMITERS:
+            found, titles = header_score(names, _cells(line, delimiter))
+            if titles and (score := (found, delimiter != " ", titles)) > best_score:
+                best = (delimiter, number, [_cells(each, delimiter) for each in lines[: number + 1]])
+                best_score = score
+        if best_score[:2] == (len(names), True):
+            break
     if best is None:
         raise InputError(f"{path} has no header: none of its first {HEADER_WITHIN} rows holds column names.")
     return best
@@ -102,7 +100,7 @@ def _reader(lines: Any, delimiter: str) -> Any:
 
 def text_rows(text: str, delimiter: str, header_line: int, path: Path) -> Iterator[tuple[int, list[str]]]:
     """The numbered rows below the header."""
-    reader = _reader(islice(io.StringIO(text, newline=None), header_line, None), delimiter)
+    reader = _reader(islice(io.StringIO(text), header_line, None), delimiter)
     line = header_line + 1
     try:
         for row in reader:
