@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from difflib import SequenceMatcher
 from typing import Any
 
+from .._base.display import first_few
 from .._base.errors import InputError
 
 _MOST_SHOWN = 40
@@ -65,8 +66,8 @@ def _likeness(name: Any, title: Any) -> float:
 def _listed(places: Sequence[int], titles: Sequence[Any]) -> str:
     """Names that can be pasted. A column whose title is blank or repeated goes by its number, as in MATLAB."""
     names = []
-    for k in places[:_MOST_SHOWN]:
+    for k in places[: _MOST_SHOWN + 1]:
         title = _spellings(titles[k])[0]
         is_usable = title and matches(title, titles) == [k]
         names.append(repr(title if is_usable else f"(:,{k + 1})"))
-    return ", ".join(names) + (", ..." if len(places) > _MOST_SHOWN else "")
+    return first_few(names, _MOST_SHOWN)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .._base.errors import InputError, require
 from .._base.linalg import Array
 from .limits import Budget, reading
-from .variables import MATLAB_OBJECT, Stored, loaded
+from .variables import MATLAB_OBJECT, Stored, cell_array, loaded
 
 _DEEPEST = 32  # groups within groups, or links to links
 _NODE_COST = 4096  # bytes that each group or array counts for, so that a web of links cannot take for ever
@@ -83,10 +83,7 @@ class _Reader:
         fields = [value for name, value in arrays.items() if not _matlab_class(group[name])]
         if not is_struct or not members or len(fields) < len(members):
             return members
-        structs = np.empty(fields[0].shape, dtype=object)
-        for at in np.ndindex(structs.shape):
-            structs[at] = {name: value[at] for name, value in members.items()}
-        return structs
+        return cell_array(fields[0].shape, lambda at: {name: value[at] for name, value in members.items()})
 
     def _dataset(self, dataset: Any, above: tuple[Any, ...], is_field: bool) -> Any:
         if dataset.external or dataset.is_virtual:
@@ -97,10 +94,7 @@ class _Reader:
                 return Stored(obstacle="a reference to other data")
             self.listing.spend(8 * dataset.size)
             references = dataset[()]
-            cells = np.empty(dataset.shape, dtype=object)
-            for at in np.ndindex(cells.shape):
-                cells[at] = self.node(self.file[references[at]], above)
-            return cells.T
+            return cell_array(dataset.shape, lambda at: self.node(self.file[references[at]], above)).T
         if dataset.dtype.names and not kind:
             return {name: Stored(partial(self._read, dataset, name)) for name in dataset.dtype.names}
         # A text is no scalar, even if it has one character.

@@ -16,7 +16,7 @@ import scipy.io
 
 from .hdf5_variables import hdf5_tree
 from .limits import Budget, reading
-from .variables import MATLAB_OBJECT, Stored
+from .variables import MATLAB_OBJECT, Stored, cell_array
 
 _HEADER = 128  # bytes
 _MATRIX, _COMPRESSED = 14, 15  # types of elements
@@ -37,7 +37,7 @@ class _Element(NamedTuple):
 @contextmanager
 def mat_tree(path: Path, wanted: Sequence[Any]) -> Iterator[dict[str, Any]]:
     """Structs and cells must be read to list their contents. That is done only if a ``wanted`` name may be in them."""
-    with reading(path, "a MATLAB file"), path.open("rb") as file:
+    with reading(path, "a MATLAB file, which Octave writes only with save -v7"), path.open("rb") as file:
         version = scipy.io.matlab.matfile_version(file)[0]
         if version == 2:  # v7.3
             with hdf5_tree(path) as tree:
@@ -141,8 +141,7 @@ def _node(value: Any) -> Any:
         return value
     if not value.dtype.hasobject:
         return "".join(value.ravel()) if value.dtype.kind == "U" else value
-    nodes = np.empty(value.shape, dtype=object)
-    fields = value.dtype.names
-    for at in np.ndindex(value.shape):
-        nodes[at] = {name: _node(value[at][name]) for name in fields} if fields else _node(value[at])
-    return nodes.item() if fields and nodes.size == 1 else nodes
+    if not value.dtype.names:
+        return cell_array(value.shape, lambda at: _node(value[at]))
+    structs = cell_array(value.shape, lambda at: {name: _node(value[at][name]) for name in value.dtype.names or ()})
+    return structs.item() if structs.size == 1 else structs

@@ -18,7 +18,7 @@ from .._game.solution import Solution
 from .limits import Budget, checked_path
 from .mat_variables import mat_tree
 from .storage import check_savable, write_atomically
-from .variables import MATLAB_OBJECT, leaves, loaded
+from .variables import MATLAB_OBJECT, cell_array, is_container, leaves, loaded
 
 _VERSION = 2
 _A_SINCE_2 = "A_v2"  # releases that know no version need an A, so they refuse the file and cannot misread it
@@ -171,14 +171,11 @@ def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
 
 
 def _cells(rows: Sequence[Sequence[Array]]) -> Array:
-    cells = np.empty((len(rows), len(rows[0])), dtype=object)
-    for i, j in np.ndindex(cells.shape):
-        cells[i, j] = rows[i][j]
-    return cells
+    return cell_array((len(rows), len(rows[0])), lambda at: rows[at[0]][at[1]])
 
 
 def _cell_entries(value: Any) -> list[Any]:
-    return list(value.ravel()) if isinstance(value, np.ndarray) and value.dtype == object else []
+    return list(value.ravel()) if is_container(value) else []
 
 
 def _per_player(variables: dict[str, Any], symbol: str) -> list[Any] | None:

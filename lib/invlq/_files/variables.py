@@ -41,11 +41,8 @@ class Stored:
 
 
 def loaded(leaf: Any, place: str) -> Any:
-    if _is_container(leaf):
-        cells = np.empty(leaf.shape, dtype=object)
-        for at in np.ndindex(leaf.shape):
-            cells[at] = loaded(leaf[at], place)
-        return cells
+    if is_container(leaf):
+        return cell_array(leaf.shape, lambda at: loaded(leaf[at], place))
     if not isinstance(leaf, Stored):
         return leaf
     if leaf.load is None:
@@ -53,7 +50,15 @@ def loaded(leaf: Any, place: str) -> Any:
     return leaf.load()
 
 
-def _is_container(node: Any) -> bool:
+def cell_array(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Any]) -> Array:
+    """An array of objects, with the entry for each index. `np.array` would merge entries of one shape."""
+    cells = np.empty(shape, dtype=object)
+    for at in np.ndindex(shape):
+        cells[at] = entry(at)
+    return cells
+
+
+def is_container(node: Any) -> bool:
     return isinstance(node, np.ndarray) and node.dtype == object
 
 
@@ -67,7 +72,7 @@ def leaves(node: Any, path: str = "", separator: str = ".") -> Iterator[tuple[st
         for name, value in node.items():
             yield from leaves(value, path + separator + name if path else name, separator)
         return
-    if not _is_container(node):
+    if not is_container(node):
         yield path, node
         return
     entries = node.ravel(order="F")
@@ -87,7 +92,7 @@ def leaves(node: Any, path: str = "", separator: str = ".") -> Iterator[tuple[st
 
 
 def _is_scalar(value: Any) -> bool:
-    return getattr(value, "size", 0) == 1 and not _is_container(value)
+    return getattr(value, "size", 0) == 1 and not is_container(value)
 
 
 def _gathered(scalars: list[Any]) -> Array:
