@@ -74,10 +74,10 @@ def example(model: Any, paper: int) -> examples.Example:
     if model is None:
         found = examples.paper_example(paper)
     elif str(model).lower().endswith(".mat"):
-        plant, K = load_mat(model)
-        if K is None:
+        saved = load_mat(model)
+        if saved.K is None:
             raise InputError(f"{model} has no gains. Save them as K, or as K1, K2 and so on.")
-        found = examples.Example(plant, K)
+        found = examples.Example(saved.plant, saved.K)
     elif name.islower() and name in examples.__all__ and all(map(str.isdecimal, numbers)):
         found = getattr(examples, name)(*(map(int, numbers) if numbers else usual.get(name, [])))
     else:

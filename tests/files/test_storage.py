@@ -2,6 +2,7 @@ import dataclasses
 import json
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 import scipy.io
@@ -42,11 +43,19 @@ def test_everything_comes_back_exactly(probed, tmp_path):
         assert_identical(invlq.load(tmp_path / "value.json"), value)
 
 
-@pytest.mark.parametrize("name", ["fit", "model_free", "game"])
-def test_files_of_version_1_open_whole(name, tmp_path):
-    path = SAVED / f"v1_{name}.json"
+def holds_all_of(new, old):
+    if isinstance(old, dict):
+        return all(holds_all_of(new[name], value) for name, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds_all_of, new, old))
+    return new == old
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.json")), ids=lambda path: path.stem)
+def test_files_of_every_version_open_whole(path, tmp_path):
     invlq.save(tmp_path / "again.json", invlq.load(path))
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    again, saved = (json.loads(each.read_text())["content"] for each in (tmp_path / "again.json", path))
+    assert holds_all_of(again, saved)
 
 
 def test_saved_solution_of_version_1_is_still_an_equilibrium():
@@ -114,11 +123,48 @@ def test_newer_features_are_kept_under_version_2(name, tmp_path):
         invlq.save(path, value)
         assert json.loads(path.read_text())["version"] == 2
         assert_identical(invlq.load(path), value)
-    invlq.save(path, invlq.load(SAVED / f"v2_{name}.json"))
-    assert json.loads(path.read_text()) == json.loads((SAVED / f"v2_{name}.json").read_text())
     invlq.save_mat(tmp_path / "value.mat", solution)
     model = invlq.load_mat(tmp_path / "value.mat")
     assert_identical(
         [*model, model.discount, model.covariance], [solution.plant, solution.K, solution.discount, solution.covariance]
     )
-    assert "A" not in scipy.io.loadmat(tmp_path / "value.mat")  # which is why an older release refuses it
+    assert np.array_equal(scipy.io.loadmat(tmp_path / "value.mat")["A"], solution.plant.A)
+
+
+def test_a_mat_file_with_the_old_name_of_A_opens_unless_an_A_differs(tmp_path):
+    firms, model = examples.duopoly(), invlq.load_mat(SAVED / "v2_discrete.mat")
+    assert_all_close([model.plant.A, *model.K], [firms.plant.A, *firms.K], 1e-9)
+    assert (model.plant.dt, model.discount) == (1, 0.96)
+    saved = {name: value for name, value in scipy.io.loadmat(SAVED / "v2_discrete.mat").items() if name[0] != "_"}
+    scipy.io.savemat(tmp_path / "both.mat", saved | {"A": saved["A_v2"]})
+    assert_identical(invlq.load_mat(tmp_path / "both.mat"), model)
+    scipy.io.savemat(tmp_path / "both.mat", saved | {"A": 0.5 * saved["A_v2"]})
+    with pytest.raises(InputError, match="both A and A_v2"):
+        invlq.load_mat(tmp_path / "both.mat")
+
+
+def test_a_workspace_after_lqr(tmp_path):
+    A, B, path = np.array([[0, 1], [-1, -0.5]]), np.array([[0], [1]]), tmp_path / "work.mat"
+    K = control.lqr(A, B, np.diag([8, 1]), 1)[0]
+
+    def loaded(**variables):
+        scipy.io.savemat(path, {"A": A, "B": B, "K": K} | variables)
+        return invlq.load_mat(path)
+
+    for C in [[1, 0]], [[1, 0], [0, 1], [1, 1]], [[1, 0], [2, 0]]:
+        with pytest.warns(invlq.DataWarning, match="K acts on the state"):
+            assert invlq.fit_costs(*loaded(C=C, D=np.ones((len(C), 1)))).Q[0].diagonal() == pytest.approx([8, 1])
+    with pytest.raises(InputError, match="lqr.*without C.*C1"):
+        loaded(C=np.diag([2, 1]))
+    assert np.array_equal(loaded(C=np.eye(2)).plant.C[0], np.eye(2))
+    assert np.array_equal(loaded(C1=np.diag([2, 1])).plant.C[0], np.diag([2, 1]))
+    assert np.array_equal(loaded(C=[[1, 0]], K=2).plant.C[0], [[1, 0]])
+
+    invlq.save_mat(path, invlq.Plant(A, [B], [np.diag([2, 1])]), [K])
+    assert np.array_equal(invlq.load_mat(path).plant.C[0], np.diag([2, 1]))
+
+
+def test_octaves_text_is_told_how_to_save(tmp_path):
+    (tmp_path / "text.mat").write_text("# Created by Octave\n# name: A\n# type: scalar\n1\n")
+    with pytest.raises(InputError, match="save -v7"):
+        invlq.load_mat(tmp_path / "text.mat")

@@ -4,14 +4,15 @@ import io
 import math
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.io
 
 from .._base import checks as check
 from .._base.errors import InputError, warn_about_data
-from .._base.linalg import Array
+from .._base.linalg import Array, row_rank
 from .._game.game import Game
 from .._game.plant import Plant
 from .._game.solution import Solution
@@ -21,30 +22,34 @@ from .storage import check_savable, write_atomically
 from .variables import MATLAB_OBJECT, cell_array, is_container, leaves, loaded
 
 _VERSION = 2
-_A_SINCE_2 = "A_v2"  # releases that know no version need an A, so they refuse the file and cannot misread it
+_OLD_A = "A_v2"  # the name of A in files of version 2 from before invlq 2.0
 # What would change the model, but has no place in a plant.
 _MUST_BE_ZERO = re.compile(r"D(_?\d+)*|(Input|Output|IO|io|Internal)Delay")
 _OF_THE_MODEL = re.compile(r"A|A_v2|[BCK](_?\d+)?|E|Ts|discount|covariance|format_version")
 _MAYBE_A_STEP = ("dt", "ts", "t_s", "tsample", "sample_time", "sampletime")
 
 
-class PlantAndGains(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class MatlabModel:
+    """What a .mat file holds. It unpacks to the plant and the gains."""
+
     plant: Plant
     K: list[Array] | None
+    discount: float
+    covariance: Array | None
 
-
-class MatlabModel(PlantAndGains):
-    """Unpacks to the plant and the gains, and also has the ``discount`` and the ``covariance`` of the file."""
-
-    discount: float = 1.0
-    covariance: Array | None = None
+    def __getitem__(self, index: int) -> Any:
+        return (self.plant, self.K)[index]
 
 
 def load_mat(path: Any) -> MatlabModel:
     """Read ``plant`` and gains ``K`` (None if absent) from a .mat file with variables A, B, and optionally C and K.
 
     Each of B, C and K is a cell array with one matrix per player, or numbered variables B1, B2, ... or B_1, B_2, ...
-    A plain matrix means one player. A sample time ``Ts`` other than 0 makes the plant discrete; −1 counts as 1.
+    A plain matrix means one player. A workspace often holds a plain C for plots, beside the K of lqr, which acts on the
+    state. That C is left out if K cannot act on its outputs, and refused if K could act on either.
+
+    A sample time ``Ts`` other than 0 makes the plant discrete; −1 counts as 1.
     The result also has the file's ``discount`` and ``covariance``, as attributes.
 
     Raises
@@ -57,7 +62,7 @@ def load_mat(path: Any) -> MatlabModel:
     -----
     DataWarning
         If there is no ``Ts``, but a variable such as ``dt`` that may be meant as one. And if ``Ts`` stands beside both
-        ``A`` and ``Ad``.
+        ``A`` and ``Ad``, or a C is left out.
     """
     file = checked_path(path)
     with mat_tree(file, [""]) as tree:
@@ -76,7 +81,7 @@ def _structs(struct: dict[str, Any], name: str = "") -> Iterator[tuple[str, dict
 
 def _variables_of_model(tree: dict[str, Any], budget: Budget) -> dict[str, Any]:
     """The variables that bear on the model, from the one place that has an A: the workspace, or else a struct."""
-    places = {name: struct for name, struct in _structs(tree) if {"A", _A_SINCE_2} & set(struct)}
+    places = {name: struct for name, struct in _structs(tree) if {"A", _OLD_A} & set(struct)}
     if len(places) > 1 and "" not in places:
         raise InputError(f"it has a model in each of {', '.join(places)}. Save only one.")
     place = next(iter(places), "")
@@ -98,20 +103,44 @@ def _variables_of_model(tree: dict[str, Any], budget: Budget) -> dict[str, Any]:
 
 
 def _model(variables: dict[str, Any]) -> MatlabModel:
-    A, B, C, K = variables.get(_A_SINCE_2, variables.get("A")), *(_per_player(variables, name) for name in "BCK")
+    B, C, K = (_per_player(variables, name) for name in "BCK")
+    A = variables["A" if "A" in variables else _OLD_A]
+    if not np.array_equal(A, variables.get(_OLD_A, A)):
+        raise InputError(f"it has both A and {_OLD_A}, which differ. Keep only the state matrix that you mean.")
     if "format_version" in variables and not np.array_equal(variables["format_version"], [[_VERSION]]):
         raise InputError(
             f"it has format version {np.ravel(variables['format_version'])}, not {_VERSION}. Upgrade invlq."
         )
-    plant = Plant(A, B, C, _sample_time(variables))
+    plant = Plant(A, B, None, _sample_time(variables))
+    if K is not None and _is_only_for_plots(variables, plant, K):
+        warn_about_data(["K acts on the state, as that of lqr does, and cannot act on C x. So C and D were left out."])
+        variables = {name: value for name, value in variables.items() if name != "D"}
+    else:
+        plant = Plant(A, B, C, plant.dt)
     _check_nothing_is_ignored(variables, plant.n_states)
     if plant.dt is not None and (sampled := [name for name in variables if name in ("Ad", "A_d")]):
         doubt = f"The file has Ts, so A was read as discrete. But it also has {sampled[0]}, so A may be continuous."
         warn_about_data([doubt + " Save only the model that you mean."])
-    model = MatlabModel(plant, None if K is None else check.gains(K, plant.input_sizes, plant.C))
-    model.discount = check.discount(variables.get("discount", 1.0))
-    model.covariance = check.covariance(variables.get("covariance"), "covariance", plant.n_states)
-    return model
+    gains = None if K is None else check.gains(K, plant.input_sizes, plant.C)
+    covariance = check.covariance(variables.get("covariance"), "covariance", plant.n_states)
+    return MatlabModel(plant, gains, check.discount(variables.get("discount", 1.0)), covariance)
+
+
+def _is_only_for_plots(variables: dict[str, Any], plant: Plant, K: list[Any]) -> bool:
+    """Whether the file has a plain C, and gains that fit only the state. ``plant`` has state feedback."""
+    C = variables.get("C")
+    is_plain = C is not None and not _cell_entries(C) and not {"C1", "C_1"} & set(variables)
+    if not is_plain or [np.size(K_i) for K_i in K] != [m * plant.n_states for m in plant.input_sizes]:
+        return False
+    C = check.matrix(C, "C")
+    if np.array_equal(C, np.eye(plant.n_states)):
+        return plant.n_players > 1
+    if plant.n_players == 1 and C.shape == plant.A.shape and row_rank(C) == plant.n_states:
+        raise InputError(
+            "K could act on the state, as that of lqr does, or on the outputs C x. For the state, save the file "
+            "without C and D. For the outputs, save C as C1."
+        )
+    return True
 
 
 def _sample_time(variables: dict[str, Any]) -> float | None:
@@ -140,7 +169,7 @@ def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
     """Export to a .mat file: A, the 1 × N cell arrays B, C, K, Q, S and X, and the N × N cell array R.
 
     What the value lacks is left out. ``K`` adds gains to a plant or a game. The file is replaced in one step.
-    With a time step ``Ts``, a ``discount`` or a ``covariance``, the file has ``format_version`` 2 and A is ``A_v2``.
+    A time step is ``Ts``. The file also has any ``discount`` and ``covariance``, and the ``format_version``.
 
     Raises
     ------
@@ -158,11 +187,8 @@ def save_mat(path: Any, value: Plant | Game | Solution, K: Any = None) -> None:
     discount = getattr(value, "discount", 1.0)
     covariance = getattr(value, "covariance", None)
     optional = {"Ts": plant and plant.dt, "discount": None if discount == 1 else discount, "covariance": covariance}
-    newer = {name: np.asarray(entry) for name, entry in optional.items() if entry is not None}
-    if newer:
-        variables |= newer | {"format_version": np.array(float(_VERSION))}
-    if plant is not None:
-        variables[_A_SINCE_2 if newer else "A"] = plant.A
+    optional |= {"A": plant and plant.A, "format_version": float(_VERSION)}
+    variables |= {name: np.asarray(entry) for name, entry in optional.items() if entry is not None}
     if not isinstance(value, Plant):
         variables["R"] = _cells(value.R)
     buffer = io.BytesIO()

@@ -19,18 +19,9 @@ from .._game.plant import Identification, Plant
 from .._game.solution import Identifiability, Regression, Solution, Step
 from .limits import Budget, checked_path
 
-# The field names of these classes are the format: renaming one needs a new version and a migration.
+# The public fields of these classes are the format: renaming one needs a new version and a migration.
+# Version 2 only added fields, and their defaults are what a file of version 1 means.
 _VERSIONS = (1, 2)
-# Written only when they differ from these values, and the file is then of version 2, which older releases refuse.
-_SINCE_2: dict[type, dict[str, Any]] = {
-    Plant: {"dt": None},
-    Game: {"discount": 1.0, "covariance": None},
-    Solution: {"discount": 1.0, "covariance": None},
-    Certificate: {"minimum": None, "averaged": False},
-    Identification: {"notes": [], "singular_values": None, "sensors": None},
-}
-# Left out of files. They only choose advice in words, which is not worth a version that older releases refuse.
-_NOT_SAVED: dict[type, list[str]] = {Certificate: ["_is_marginal"]}
 _TYPES = {
     kind.__name__: kind
     for kind in (Plant, Game, Solution, Certificate, Step, Regression, Identifiability, Identification)
@@ -51,9 +42,7 @@ def save(path: Any, value: Plant | Game | Solution) -> None:
         If the file cannot be written.
     """
     check_savable(value, "save")
-    newer_fields: list[str] = []
-    content = _encoded(value, newer_fields)
-    document = {"format": "invlq", "version": 2 if newer_fields else 1, "content": content}
+    document = {"format": "invlq", "version": _VERSIONS[-1], "content": _encoded(value)}
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
@@ -111,23 +100,16 @@ def write_atomically(path: Any, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _encoded(value: Any, newer_fields: list[str]) -> Any:
-    """The value in the types of JSON. ``newer_fields`` collects the names of the fields that need version 2."""
+def _encoded(value: Any) -> Any:
+    """The value in the types of JSON."""
     if dataclasses.is_dataclass(value):
-        left_out = _NOT_SAVED.get(type(value), [])
-        names = [field.name for field in dataclasses.fields(value) if field.name not in left_out]
-        fields = {name: _encoded(getattr(value, name), newer_fields) for name in names}
-        for name, default in _SINCE_2.get(type(value), {}).items():
-            if fields[name] == default:
-                del fields[name]
-            else:
-                newer_fields.append(name)
-        return {"type": type(value).__name__, **fields}
+        names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
+        return {"type": type(value).__name__} | {name: _encoded(getattr(value, name)) for name in names}
     if isinstance(value, np.ndarray):
         values = [number if math.isfinite(number) else str(number) for number in value.ravel().tolist()]
         return {"type": "array", "shape": value.shape, "values": values}
     if isinstance(value, list):
-        return [_encoded(entry, newer_fields) for entry in value]
+        return [_encoded(entry) for entry in value]
     if isinstance(value, complex):
         return {"type": "complex", "real": value.real, "imag": value.imag}
     if isinstance(value, float) and not math.isfinite(value):
