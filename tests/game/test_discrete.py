@@ -113,7 +113,7 @@ def test_bad_discount_is_named(cart, value):
             call(cart.plant, cart.K, discount=value)
 
 
-@pytest.mark.parametrize("value", [0, -1, np.inf, True, "1"])
+@pytest.mark.parametrize("value", [-1, np.inf, True, "1"])
 def test_bad_step_is_named(value):
     with pytest.raises(InputError, match="dt"):
         Plant(1, [1], dt=value)

@@ -129,12 +129,24 @@ def test_a_users_text_stays_text(first):
     text = "}$ \\href{x}{<b>} *a* $b$ `c` &amp;\n\n# d"
     solution = invlq.solve(first.plant, first.K)
     solution.notes.append(text)
-    (paragraph,) = [block for block in solution._repr_markdown_().split("\n") if "href" in block]
+    (paragraph,) = [block for block in solution._repr_markdown_().split("\n\n") if "href" in block]
     assert paragraph.startswith("<p>") and not set("$\\`") & set(paragraph)
-    assert html.unescape(re.sub("</?(p|span)>", "", paragraph).replace("<br>", "\n")) == text
+    assert html.unescape(re.sub("</?(p|span)>", "", paragraph).replace("<br>  ", "")) == text
 
     formula = invlq.show(**{text: 1})._repr_markdown_()
     assert r"\href" not in formula and not set("<\n") & set(formula) and formula.replace(r"\$", "").count("$") == 2
+
+
+def test_a_small_weight_beside_a_huge_one_is_shown_and_rounding_is_not():
+    for shown in repr, lambda game: game._repr_markdown_():
+        assert re.search(r"50|5\.e\+01", shown(invlq.Game(invlq.Plant(-np.eye(2), [[0, 1]]), [np.diag([1e14, 50])], 1)))
+        assert not re.search("-17", shown(invlq.Game(invlq.Plant(-np.eye(2), [[0, 1]]), [np.diag([1, 3e-17])], 1)))
+
+
+def test_habits_from_python_control():
+    assert invlq.Plant(1, [1], dt=0).dt is None
+    with pytest.raises(InputError, match=r"pass \[K\]"):
+        invlq.fit_costs(invlq.Plant(-np.eye(2), [np.eye(2)]), np.eye(2))
 
 
 def test_errors_survive_a_trip_to_a_worker(first):

@@ -68,7 +68,8 @@ def per_player(value: Any, name: str, players: int | None = None, *, bare_matrix
     if not is_sequence(value) or not len(value) or (is_matrix and not bare_matrix):
         raise InputError(f"{name} must be a list with one entry per player; for one player, pass [{name}].")
     if players is not None and len(value) != players:
-        raise InputError(f"{name} has {len(value)} entries; expected {players}, one per player.")
+        hint = f" If it is that player's matrix, pass [{name}]." if players == 1 else ""
+        raise InputError(f"{name} has {len(value)} entries; expected {players}, one per player.{hint}")
     return list(value)
 
 

@@ -11,6 +11,7 @@ from .linalg import Array
 
 Row = list[tuple[str, Array]]
 _LARGEST_SHOWN = 8
+_ROUNDING, _TINY = 1e-12, 1e-9
 # MathJax has no escapes inside \text, so these characters are written in math mode, between pieces of text.
 _ESCAPES = {
     "\\": r"\backslash ",
@@ -121,16 +122,19 @@ def first_few(texts: Sequence[str], most: int = 8) -> str:
 
 
 def _denoised(M: Array) -> Array:
-    return np.where(np.abs(M) <= 1e-12 * np.abs(M[np.isfinite(M)]).max(initial=0), 0.0, M)
+    """M with zeros for entries that are rounding errors beside the largest, and are tiny in themselves too."""
+    largest = np.abs(M[np.isfinite(M)]).max(initial=0)
+    return np.where(np.abs(M) <= min(_ROUNDING * largest, _TINY), 0.0, M)
 
 
 def _paragraph(text: str) -> str:
-    """The text as one line of HTML, in which neither Markdown nor MathJax finds anything to act on."""
+    """The text as a block of HTML, in which neither Markdown nor MathJax finds anything to act on."""
     escaped = html.escape(text, quote=False)
     # MathJax reads the finished page, but no formula of it can cross a tag.
     escaped = re.sub(r"[$\\`]", lambda found: f"<span>&#{ord(found[0])};</span>", escaped)
     lines = [re.sub("^  ", "&emsp;", line) for line in escaped.splitlines()]
-    return f"<p>{'<br>'.join(lines)}</p>"
+    # An export to LaTeX drops the tag, and breaks the line at the two spaces.
+    return "<p>" + "<br>  \n".join(lines) + "</p>"
 
 
 def _text(name: str) -> str:

@@ -48,13 +48,13 @@ class Plant(Displayed):
     A : (n, n) matrix.
     B : list of (n, m_i) matrices, one per player. A 1-D entry is one input.
     C : list of (p_i, n) matrices with independent rows. A 1-D entry is one output. None is state feedback.
-    dt : the time step of the discrete-time plant x⁺ = A x + Σ B_i u_i. None is continuous time.
+    dt : the time step of the discrete-time plant x⁺ = A x + Σ B_i u_i. None or 0 is continuous time.
     identification : set by `identify_plant`, so that certificates say they rest on data.
 
     Raises
     ------
     InputError
-        For a wrong shape or count, entries that are not real and finite, dependent rows in C_i, or dt ≤ 0.
+        For a wrong shape or count, entries that are not real and finite, dependent rows in C_i, or dt < 0.
 
     Examples
     --------
@@ -81,7 +81,7 @@ class Plant(Displayed):
         self.identification = identification
         if isinstance(dt, bool):
             raise InputError(f"dt must be the length of a step, or None for continuous time; got {dt}.")
-        self.dt = None if dt is None else check.positive(dt, "dt")
+        self.dt = None if dt is None else check.positive(dt, "dt", or_zero=True) or None
 
     @classmethod
     def from_statespace(cls, system: Any, inputs: Any, outputs: Any = None) -> "Plant":
