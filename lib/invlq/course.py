@@ -17,6 +17,7 @@ from ._files.matlab_models import load_mat
 
 __all__ = ["Figures", "example", "folded", "outcome", "parse", "project_folder", "start", "step_sizes"]
 
+_matplotlib = require("matplotlib", "plots", "invlq.course")
 _FIRST_LESSON = "00_start_here.ipynb"
 _CONVERGED = 1e-6  # of the first error
 _FALLS = 1 - 1e-13  # times the error before; an error that only flips its sign can round below that one
@@ -32,7 +33,10 @@ class Figures:
 
     def save(self, figure: Any, name: str) -> None:
         figure.savefig(self.folder / f"{name}.png", metadata={"Software": None})
-        figure.savefig(self.folder / f"{name}.pdf", metadata={"CreationDate": None, "Creator": None, "Producer": None})
+        # matplotlib 3.11 reads the font type of PostScript for PDF too, and embeds each font twice if they differ.
+        with _matplotlib.rc_context({"ps.fonttype": _matplotlib.rcParams["pdf.fonttype"]}):
+            undated = {"CreationDate": None, "Creator": None, "Producer": None}
+            figure.savefig(self.folder / f"{name}.pdf", metadata=undated)
 
 
 def start(figure_dir: Any = None) -> Figures:

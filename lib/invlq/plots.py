@@ -57,7 +57,7 @@ _HISTORY_LABELS = {"Q": r"$\|Q_i\|$", "K": r"$\|K_i\|$", "X": r"$\|X_i\|$", "err
 
 
 def use_style() -> None:
-    """Set matplotlib's defaults to those of the course. PDF and PostScript files then embed TrueType fonts."""
+    """Set matplotlib's defaults to those of the course. PDF files then embed TrueType fonts."""
     _plt.rcParams.update(
         {
             "axes.grid": True,
@@ -70,7 +70,6 @@ def use_style() -> None:
             "legend.fontsize": "small",
             "lines.markersize": 4,
             "pdf.fonttype": 42,  # TrueType, since publishers refuse the default of Type 3
-            "ps.fonttype": 42,  # matplotlib 3.11 reads this for PDF too, and fails if the two differ
             "savefig.dpi": 150,
         }
     )

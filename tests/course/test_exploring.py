@@ -271,3 +271,15 @@ def test_a_slider_says_what_its_setting_does(number, said, tmp_path, capsys):
             notebook.names["explore"](*setting)
             assert re.search(words, capsys.readouterr().out)
     plt.close("all")
+
+
+@pytest.mark.parametrize("font_type", [3, None])
+def test_the_style_embeds_truetype_unless_the_user_wants_type_3(font_type, tmp_path):
+    with plt.rc_context():
+        plots.use_style()
+        plt.rcParams.update({"pdf.fonttype": font_type} if font_type else {})
+        figure, (axes,) = plots.panels()
+        plots.lines(axes, [-1, 1], {"β": [-1, 1]}, xlabel="$x_1$")
+        figure.savefig(tmp_path / "figure.pdf")
+    plt.close(figure)
+    assert (b"/Type3" in (tmp_path / "figure.pdf").read_bytes()) == (font_type == 3)
