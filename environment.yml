@@ -21,8 +21,8 @@ dependencies:
   # Notebooks
   - control>=0.10.1
   - ipywidgets>=8.1
-  - jupyterlab>=4.2
-  - nbconvert>=7.16
+  - jupyterlab>=4.2.1
+  - nbconvert>=7.16.5
   - papermill>=2.6
   - threadpoolctl>=3.5
   # Tests
