@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import invlq
+from invlq import course, examples, paper, platoon, plots
 
 ROOT = Path(__file__).parents[1]
 CORE_ONLY = """
@@ -101,4 +102,5 @@ def test_every_message_can_be_printed_under_cp1252():
 
 def test_api_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
-    assert set(invlq.__all__) <= listed
+    for module in (invlq, course, examples, paper, platoon, plots):
+        assert set(module.__all__) <= listed
