@@ -34,7 +34,7 @@ from ._signals.experiment import design_experiment
 from ._signals.recording import Recording
 from ._signals.simulation import Probing, simulate
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 __all__ = [
     "Agent",
     "AgentError",
