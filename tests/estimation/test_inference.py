@@ -100,6 +100,51 @@ def test_logged_probing_is_used(hold):
     )
 
 
+def lqr_spring():
+    """A plant, and its lqr gain for the weights 8 and 1."""
+    plant = Plant([[0, 1], [-1, -0.3]], [[0, 1]])
+    return plant, plant.B[0].T @ la.solve_continuous_are(plant.A, plant.B[0], np.diag([8, 1]), 1)
+
+
+def spring_log(hold, input_noise=0.0):
+    """Free responses as arrays, which do not say whether the inputs were held."""
+    plant, K = lqr_spring()
+    rng = np.random.default_rng(0)
+    runs = [simulate(plant, [K], 5, 0.05, probing=None, hold=hold, seed=rng) for _ in range(4)]
+    return plant, [(run.t, rng.normal(run.x, 0.01), [rng.normal(run.u[0], input_noise)]) for run in runs]
+
+
+@pytest.mark.parametrize("input_noise", [0.0, 0.01])
+def test_undeclared_held_inputs_are_asked_about_and_the_answer_works(input_noise):
+    plant, runs = spring_log(hold=True, input_noise=input_noise)
+    with pytest.raises(InputError, match="held inputs.*hold=True.*stepwise probing.*Euler steps"):
+        infer_costs([Recording(*run) for run in runs], plant, discrete=False)
+    declared = infer_costs([Recording(*run, hold=True) for run in runs], plant, discrete=False)
+    assert declared.solution.Q[0] == pytest.approx(np.diag([8, 1]), rel=0.03)
+
+
+@pytest.mark.long
+def test_kinks_are_left_alone_on_request_and_another_fault_is_not_called_kinks():
+    plant, runs = spring_log(hold=True)
+    with pytest.warns(DataWarning, match="not white|offset"):
+        left_alone = infer_costs([Recording(*run) for run in runs], plant, correct=False)
+    assert left_alone.solution.Q[0][0, 0] > 8.5
+    plant, runs = spring_log(hold=False, input_noise=0.01)
+    with pytest.warns(DataWarning) as caught:
+        infer_costs([Recording(t[:-1], x[:-1], [u[1:]]) for t, x, (u,) in runs], plant)
+    assert any("not white" in str(each.message) for each in caught)
+
+
+@pytest.mark.long
+def test_kinks_that_do_not_move_the_gains_still_raise_the_question_of_design():
+    plant, K = lqr_spring()
+    run = simulate(plant, [K], 20, 0.05, hold=True)
+    rng = np.random.default_rng(1)
+    log = Recording(run.t, rng.normal(run.x, 0.01), [rng.normal(run.u[0], 0.03)], probe=run.probe)
+    with pytest.warns(DataWarning, match="not white"), pytest.raises(InputError, match="kinks.*lqr.*dlqr"):
+        infer_costs(log, plant)
+
+
 def test_other_units_give_the_same_costs():
     d, old, logs = np.array([1e-3, 1, 1e2, 1e-2]), MASSES.plant, releases()
     plant = Plant(old.A * d / d[:, None], [B / d[:, None] * 1e3 for B in old.B])

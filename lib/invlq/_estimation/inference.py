@@ -1,8 +1,8 @@
 """Costs from a log of a few sensors, without probing, when the plant is known."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -16,7 +16,7 @@ from .._game.plant import Plant
 from .._game.units import Units
 from .._inverse.fit import FitOptions
 from .._logs.diagnosis import Diagnosis
-from .._logs.faults import corrected
+from .._logs.faults import KINKS, corrected
 from .._logs.log import check_reference
 from .._signals.recording import Recording, as_recordings
 from .._signals.sampling import in_time_of
@@ -26,7 +26,7 @@ from .even_log import EvenLog
 from .fieller import adjusted_intervals
 from .finishing import Ends, finished
 from .gains import GainEstimate
-from .innovations import diagnose_innovations
+from .innovations import diagnose_innovations, is_far_more_likely
 from .intervals import CostIntervals, Evidence, checked_level, fit_to_estimate, known_gains
 from .likelihood import ClosedLoop, disturbance_patterns
 from .scoring import Maximum, maximize
@@ -36,6 +36,15 @@ _FIRST_STEPS = 40  # for each start; the best is then run on to the end
 _EFFORTS = (1.0, 0.03, 30.0)  # price of the inputs in the regulators that serve as starts
 _SINGULAR = 1e-9  # information about the gains in their worst direction, relative to each one's own
 _MOST_ERROR = 1.0  # standard error of the gains, relative to their size
+
+
+class _Filter(NamedTuple):
+    """The most likely Kalman filter for one reading of the log, and what its prediction errors say."""
+
+    model: ClosedLoop
+    best: Maximum
+    diagnosis: Diagnosis
+    with_offsets: bool
 
 
 def infer_costs(
@@ -81,6 +90,8 @@ def infer_costs(
     ------
     InputError
         For arguments that do not fit the plant or the recording, or held inputs whose weights depend on ``discrete``.
+        Also for kinks at the samples that move the gains, unless the recording has ``hold=True``, or ``correct`` is
+        False.
     ExcitationError
         If the log does not determine the gains. The message says what to log.
     ConvergenceError
@@ -105,7 +116,8 @@ def infer_costs(
     units = Units.balancing(plant, plant.A, [np.zeros_like(B_i.T) for B_i in plant.B])
     units = Units(units.state, units.ones.inputs)
     balanced = units.plant(plant)
-    log = EvenLog([r if r.reference is None else r._with(reference=r.reference / units.state) for r in recordings])
+    scaled = [r if r.reference is None else r._with(reference=r.reference / units.state) for r in recordings]
+    log = EvenLog(scaled)
     warn_about_data(log.notes)
     covariance = check.covariance(options.covariance, "covariance", plant.n_states)
     patterns = disturbance_patterns(balanced, units.covariance(covariance))
@@ -114,28 +126,34 @@ def infer_costs(
     else:
         starts = [check.gains(start, plant.input_sizes, plant.C, "start")]
 
-    def most_likely(with_offsets: bool) -> tuple[ClosedLoop, Maximum, Diagnosis]:
+    def fit_filter(log: EvenLog, with_offsets: bool = bool(correct)) -> _Filter:
         model = ClosedLoop(log, balanced, H * units.state, known, with_offsets, patterns)
         best = _most_likely(model, starts, progress)
-        return model, best, diagnose_innovations(model, best.innovations, recordings)
+        diagnosis = diagnose_innovations(model, best.innovations, recordings)
+        if correct is None and not with_offsets and "offset" in diagnosis.faults:
+            return fit_filter(log, with_offsets=True)
+        return _Filter(model, best, diagnosis, with_offsets)
 
-    model, best, diagnosis = most_likely(with_offsets=bool(correct))
-    is_corrected_unasked = correct is None and "offset" in diagnosis.faults
-    if is_corrected_unasked:
-        model, best, diagnosis = most_likely(with_offsets=True)
+    as_declared = fit_filter(log)
+    model, best, diagnosis, with_offsets = as_declared
     entries, offsets, noise, _ = model.parts(best.parameters)
     root = _gain_errors(model, best, plant, H)
+    as_held = None if correct is False else _explained_by_hold(as_declared, scaled, fit_filter)
+    if as_held is not None:
+        change = as_held.best.parameters[: len(entries)] - entries
+        if np.any(np.abs(change) > np.linalg.norm(root, axis=1)):
+            raise InputError(KINKS)
     gains = model.gains(entries)
     notes = list(log.notes)
-    if correct or is_corrected_unasked:
+    if with_offsets:
         of_offsets = f"the offsets on {', '.join(diagnosis.channels)} are {numbers(offsets, '.3g')}."
         notes.append(corrected(of_offsets, was_asked=bool(correct)))
-    if is_corrected_unasked:
+    if with_offsets and not correct:
         warn_about_data(notes[-1:])
     warn_about_data(list(diagnosis.faults.values()))
 
     # The costs whose equilibrium is nearest to those gains, measured by their covariance.
-    if discrete is None and plant.dt is None and log.sampling.hold:
+    if discrete is None and plant.dt is None and (log.sampling.hold or as_held is not None):
         fit, by_dlqr = fit_either_design(plant, gains, options, log.sampling)
     else:
         fit, by_dlqr = fit_to_estimate(plant, gains, options), None
@@ -201,6 +219,22 @@ def _most_likely(model: ClosedLoop, starts: Sequence[Sequence[Array]], progress:
     best = min(tries, key=lambda each: each.innovations.misfit)
     _, lower, sizes = model.first_guess(starts[0])
     return maximize(model, np.maximum(best.parameters, lower), lower, sizes, progress)
+
+
+def _explained_by_hold(
+    as_declared: _Filter, recordings: Sequence[Recording], fit_filter: Callable[[EvenLog], _Filter]
+) -> _Filter | None:
+    """The filter for held inputs, if it explains a log that was declared smooth, and is far more likely."""
+    log = as_declared.model.log
+    if log.sampling.hold or not log.u.size:  # without logged inputs, a hold looks like other gains
+        return None
+    try:
+        as_held = fit_filter(EvenLog([recording._with(hold=True) for recording in recordings]))
+    except (ExcitationError, la.LinAlgError):  # a reading that has no filter explains nothing
+        return None
+    is_better = is_far_more_likely(as_held.best.innovations, as_declared.best.innovations)
+    is_white = "innovations" not in as_held.diagnosis.faults
+    return as_held if is_better and is_white else None
 
 
 def _gain_errors(model: ClosedLoop, best: Maximum, plant: Plant, H: Array) -> Array:

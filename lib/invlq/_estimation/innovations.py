@@ -1,5 +1,7 @@
 """What a Kalman filter's prediction errors say about the model."""
 
+import math
+
 import numpy as np
 from scipy.special import chdtrc
 
@@ -50,3 +52,8 @@ def diagnose_innovations(model: ClosedLoop, innovations: Innovations, recordings
                 "was not logged, or noise that is not white."
             )
     return Diagnosis(faults, channels, shares, errors / size, recordings)
+
+
+def is_far_more_likely(rival: Innovations, own: Innovations) -> bool:
+    """If ``own`` is of the right model, a likelihood ratio above 1/p has a chance below p, by Markov's inequality."""
+    return own.misfit - rival.misfit > -math.log(_ALARM)

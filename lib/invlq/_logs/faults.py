@@ -32,6 +32,7 @@ _REMEDY = (
 _BY_DEFAULT = " A fit leaves them out, unless correct=False."
 _ALLOW_FOR_IT = " Pass correct=True to fit it."
 _GIVE_THE_PLANT = " That biases an identified plant. Give the plant, or take the friction out of the logged input."
+KINKS = f"The states have a kink at each sample, as if the inputs were held. {READINGS_OF_KINKS}"
 TOO_POOR = NotRun("the log is too short, or in some direction moves too little beyond its noise.")
 NOT_CONFIRMED = NotRun("a constant shows, but the log is not explained clearly better without it.")
 _NOT_EXCITED = NotRun("that needs probing, or a rich reference.")
@@ -66,7 +67,7 @@ def hold(windows: Windows, was_flipped: bool, is_excited: bool) -> dict[str, str
     """A wrong flag for held inputs. ``windows`` are those of the corrected log."""
     sampling = windows.log.sampling
     if was_flipped and sampling.hold:
-        return {"hold": f"The states have a kink at each sample, as if the inputs were held. {READINGS_OF_KINKS}"}
+        return {"hold": KINKS}
     if was_flipped:
         return {
             "hold": "The inputs are smooth, but the recording takes them for held, which shifts them by half a "
